@@ -1,3 +1,8 @@
+// Package devices reads and writes the disks and image files that hold a pool,
+// and tells what is on one before anything is written to it.
+//
+// An open File has its device to itself, and bypasses the page cache wherever
+// it can. Probe calls a device blank only when reads that succeeded show it.
 package devices
 
 import "unsafe"

@@ -1,0 +1,58 @@
+package pooltest
+
+import (
+	"regexp"
+	"strings"
+	"testing"
+)
+
+// routineLine matches all that btrfs check prints for a sound pool. It reports
+// some faults and still exits 0, in words that follow no pattern, so every
+// other line counts as a complaint.
+var routineLine = regexp.MustCompile(`^(` + strings.Join([]string{
+	`Opening filesystem to check\.\.\.`,
+	`Checking filesystem on .*`,
+	`UUID: [-0-9a-f]+`,
+	`\[\d+/\d+\] checking [a-z, ]+( \([A-Za-z ]+\))?`,
+	`found \d+ bytes used, no error found`,
+	`(total (csum|tree|fs tree|extent tree)|btree space waste) bytes: \d+`,
+	`file data blocks allocated: \d+`,
+	`referenced \d+`,
+	// The search for members passes other tests' loop devices as they go away.
+	// A member that it misses gets a line of its own.
+	`(ERROR|WARNING): cannot (scan|open) /dev/loop\d+: .*`,
+}, "|") + `)?$`)
+
+// Check fails the test unless btrfs check, in both of its modes, has nothing to
+// say about the pool on these devices. Nothing may be writing to them.
+func Check(t testing.TB, paths ...string) {
+	t.Helper()
+	NeedTool(t, "btrfs")
+	if len(paths) > 1 {
+		// check looks for the other members among block devices only.
+		devices, detach := blockDevices(t, paths)
+		defer detach()
+		paths = devices
+	}
+	for _, mode := range []string{"--check-data-csum", "--mode=lowmem"} {
+		out, err := combinedOutput("btrfs", "check", "--readonly", mode, paths[0])
+		if lines := complaints(out); err != nil || len(lines) > 0 {
+			const shown = 40
+			t.Fatalf("btrfs check %s %s (exit: %v) has %d complaints:\n%s",
+				mode, paths[0], err, len(lines), strings.Join(lines[:min(len(lines), shown)], "\n"))
+		}
+	}
+}
+
+func complaints(output string) []string {
+	var lines []string
+	for line := range strings.Lines(output) {
+		if line = strings.TrimSpace(line); !routineLine.MatchString(line) {
+			lines = append(lines, line)
+		}
+	}
+	if !strings.Contains(output, "no error found") {
+		lines = append(lines, `(it never said "no error found")`)
+	}
+	return lines
+}

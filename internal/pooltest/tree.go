@@ -71,6 +71,13 @@ func readXattrs(t testing.TB, path string) map[string][]byte {
 	return xattrs
 }
 
+// Under returns the part of the tree in and below a directory. The paths stay as they are.
+func (tree Tree) Under(dir string) Tree {
+	part := maps.Clone(tree)
+	maps.DeleteFunc(part, func(path string, _ Node) bool { return !strings.HasPrefix(path+"/", dir+"/") })
+	return part
+}
+
 // SameTree fails the test unless the trees are equal.
 func SameTree(t testing.TB, got, want Tree) {
 	t.Helper()

@@ -1,0 +1,200 @@
+package chunk
+
+import (
+	"errors"
+	"fmt"
+	"log/slog"
+
+	"github.com/cowpool/cowpool/pkg/devices"
+	"github.com/cowpool/cowpool/pkg/fscore/internal/format"
+)
+
+// ReadSuper returns a device's first superblock or, if that is unreadable or
+// damaged, its newest good copy. A device whose first superblock has no
+// signature was wiped or reused, whatever the copies say.
+func ReadSuper(dev devices.Device) (super format.Super, fromCopy bool, err error) {
+	raw := devices.Alloc(format.SuperSize)
+	read := func(offset uint64) (format.Super, error) {
+		if offset+format.SuperSize > uint64(dev.Size()) {
+			return format.Super{}, format.ErrNotBtrfs
+		}
+		if err := dev.Read(raw, int64(offset)); err != nil {
+			return format.Super{}, err
+		}
+		return format.ParseSuper(raw, offset)
+	}
+	if super, err = read(format.SuperOffsets[0]); err == nil {
+		return super, false, nil
+	}
+	if !errors.Is(err, format.ErrNotBtrfs) {
+		for _, offset := range format.SuperOffsets[1:] {
+			// A copy of another pool can survive beyond the end of a smaller one.
+			other, err := read(offset)
+			if err == nil && (!fromCopy || other.Pool == super.Pool && other.Generation > super.Generation) {
+				super, fromCopy = other, true
+			}
+		}
+	}
+	if !fromCopy {
+		return super, false, fmt.Errorf("%q: %w", dev.Path(), err)
+	}
+	return super, true, nil
+}
+
+// Assemble recognises the members of one pool by their superblocks, and
+// returns the newest of those. The map then knows the system chunks only.
+func Assemble(devs []devices.Device, log *slog.Logger) (*Map, format.Super, error) {
+	var newest format.Super
+	var members []*member
+	for _, dev := range devs {
+		super, fromCopy, err := ReadSuper(dev)
+		if err != nil {
+			return nil, newest, err
+		}
+		if fromCopy {
+			log.Warn("the first superblock is damaged: using a copy", "device", dev.Path())
+		}
+		if len(members) > 0 && super.Pool != newest.Pool {
+			return nil, newest, fmt.Errorf("%q belongs to pool %v, but %q to pool %v",
+				dev.Path(), super.Pool, devs[0].Path(), newest.Pool)
+		}
+		for _, other := range members {
+			if other.item.ID == super.Device.ID {
+				return nil, newest, fmt.Errorf("%q and %q are both member %d of pool %v: list only one of them",
+					other.dev.Path(), dev.Path(), super.Device.ID, super.Pool)
+			}
+		}
+		if len(members) == 0 || super.Generation > newest.Generation {
+			newest = super
+		}
+		members = append(members, &member{dev: dev, item: super.Device, generation: super.Generation})
+	}
+	m := newMap(members, log)
+	return m, newest, m.bootstrap(&newest)
+}
+
+func (m *Map) bootstrap(super *format.Super) error {
+	if err := super.Supported(); err != nil {
+		return err
+	}
+	if uint64(len(m.members)) != super.NumDevices {
+		return fmt.Errorf("pool %v has %d members, but %d are listed: list every member, none may be missing",
+			super.Pool, super.NumDevices, len(m.members))
+	}
+	for _, b := range m.members {
+		// A power cut between the superblocks of one commit leaves a device one behind.
+		if b.generation+1 < super.Generation {
+			return fmt.Errorf("%q is stale: it is at generation %d, its pool at %d", b.dev.Path(), b.generation, super.Generation)
+		}
+	}
+	system, err := super.SystemChunks()
+	if err != nil {
+		return err
+	}
+	return m.Load(system)
+}
+
+// SetItem takes a member's item from the chunk tree, which has the last word.
+// It serves only to open a pool.
+func (m *Map) SetItem(item format.DevItem) error {
+	b := m.member(item.ID)
+	if b == nil || b.item.UUID != item.UUID {
+		return fmt.Errorf("member %d (%v) of the pool is missing", item.ID, item.UUID)
+	}
+	if size := uint64(b.dev.Size()); size < format.RoundDown(item.Size) {
+		return fmt.Errorf("%q has %d bytes, but its pool uses %d: it was cut short", b.dev.Path(), size, item.Size)
+	}
+	b.item = item
+	return nil
+}
+
+// Create starts a pool on the devices, and fills in their part of super. It
+// erases all old superblocks, so that an interrupted format leaves no pool.
+func Create(devs []devices.Device, super *format.Super, log *slog.Logger) (*Map, error) {
+	var members []*member
+	for i, dev := range devs {
+		members = append(members, &member{dev: dev, item: format.DevItem{
+			ID: uint64(i + 1), Size: uint64(dev.Size()), UUID: format.NewUUID(), Pool: super.Pool,
+			IOAlign: format.SectorSize, IOWidth: format.SectorSize, Sector: format.SectorSize,
+		}})
+		super.NumDevices++
+		super.TotalBytes += uint64(dev.Size())
+	}
+	m := newMap(members, log)
+	// Other filesystems and partition tables keep their signatures at both ends.
+	const edge = 2 << 20
+	head, zeros := devices.Alloc(edge), devices.Alloc(edge)
+	copy(head[devices.UnfinishedOffset:], devices.UnfinishedMarker)
+	for _, b := range members {
+		err := errors.Join(b.write([][]byte{head}, 0), b.write([][]byte{zeros}, b.dev.Size()-edge))
+		for _, offset := range b.superOffsets()[1:] {
+			err = errors.Join(err, b.write([][]byte{zeros[:format.SuperSize]}, int64(offset)))
+		}
+		if err != nil {
+			return nil, err
+		}
+	}
+	return m, m.Flush()
+}
+
+func (b *member) superOffsets() []uint64 {
+	offsets := format.SuperOffsets[:]
+	for len(offsets) > 1 && offsets[len(offsets)-1]+format.SuperSize >= b.item.Size {
+		offsets = offsets[:len(offsets)-1]
+	}
+	return offsets
+}
+
+// Items returns the members' items, as stored or as last set by Account.
+func (m *Map) Items() []format.DevItem {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	items := make([]format.DevItem, len(m.members))
+	for i, b := range m.members {
+		items[i] = b.item
+	}
+	return items
+}
+
+// Account adds a stored chunk to its devices' items, or with sign -1 takes it out.
+func (m *Map) Account(c *format.Chunk, sign int64) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	for _, stripe := range c.Stripes {
+		m.member(stripe.Device).item.Used += uint64(sign) * c.Length
+	}
+}
+
+// WriteSuper makes super the pool's state. Everything that it leads to must
+// have been written.
+//
+// The copies follow the first superblock's flush and become durable with the
+// next one, so a power cut cannot tear both.
+func (m *Map) WriteSuper(super *format.Super) error {
+	items := m.Items()
+	write := func(first bool) error {
+		return together(len(m.members), func(i int) error {
+			b, raw := m.members[i], devices.Alloc(format.SuperSize)
+			for n, offset := range b.superOffsets() {
+				if first != (n == 0) {
+					continue
+				}
+				super.EncodeTo(raw, items[i], offset)
+				if err := b.write([][]byte{raw}, int64(offset)); err != nil {
+					return err
+				}
+			}
+			return nil
+		})
+	}
+	if err := m.Flush(); err != nil {
+		return err
+	}
+	if err := write(true); err != nil {
+		return err
+	}
+	if err := m.Flush(); err != nil {
+		return err
+	}
+	return write(false)
+}

@@ -1,0 +1,103 @@
+package files
+
+import (
+	"syscall"
+	"time"
+
+	"github.com/cowpool/cowpool/pkg/fscore/internal/format"
+	"github.com/cowpool/cowpool/pkg/fscore/internal/txn"
+)
+
+// nesting adds or removes the name of a nested subvolume, along with another Op.
+type nesting struct {
+	dir    Ino
+	name   string
+	id     uint64
+	remove bool
+	with   Op
+}
+
+func (op nesting) need() txn.Need {
+	// The commit also changes the root, UUID and extent trees for it.
+	need := txn.Need{Items: 6, Freeing: op.remove}
+	if op.with != nil {
+		need.Items += op.with.need().Items
+	}
+	return need
+}
+
+func (op nesting) apply(e *edit) error {
+	if op.with != nil {
+		if err := op.with.apply(e); err != nil {
+			return err
+		}
+	}
+	if !op.remove {
+		if _, err := e.vacancy(op.dir, op.name); err != nil {
+			return err
+		}
+		return e.addName(op.dir, op.name, format.LastKey(op.id, format.TypeRoot), format.EntryDir)
+	}
+	entry, err := e.entry(op.dir, op.name)
+	if err != nil {
+		return err
+	}
+	if entry.Subvolume != op.id {
+		return syscall.ENOENT
+	}
+	return e.removeName(op.dir, op.name)
+}
+
+// checkWith admits the Ops that the committer can apply, since they wait for nothing.
+func checkWith(op Op) error {
+	switch op.(type) {
+	case nil, PutFile, Remove:
+		return nil
+	}
+	return syscall.EINVAL
+}
+
+// Nest makes a subvolume with a name in this one, and applies with in the same
+// transaction. birth needs only to say what the subvolume holds.
+func (v *Volume) Nest(dir Ino, name string, birth txn.Birth, with Op) (*Volume, error) {
+	if err := checkWith(with); err != nil {
+		return nil, err
+	}
+	birth.Parent, birth.Usage = v.root, txn.Usage{Known: true, Bytes: InodeCharge, Inodes: 1}
+	birth.Link = func(id uint64) (format.InodeRef, error) {
+		e, err := v.apply(&change{op: nesting{dir: dir, name: name, id: id, with: with}, time: time.Now()}, v.root.Try)
+		if err != nil {
+			return format.InodeRef{}, err
+		}
+		return e.named, nil
+	}
+	id, err := v.pool.m.Create(birth)
+	if err != nil {
+		return nil, err
+	}
+	return v.pool.Volume(id)
+}
+
+// Unnest deletes a subvolume that has a name in this one, and applies with in
+// the same transaction. It returns the deleted Volume.
+func (v *Volume) Unnest(dir Ino, name string, with Op) (*Volume, error) {
+	if err := checkWith(with); err != nil {
+		return nil, err
+	}
+	entry, err := v.Lookup(dir, name)
+	if err != nil {
+		return nil, err
+	}
+	if entry.Subvolume == 0 {
+		return nil, syscall.EINVAL
+	}
+	nested, err := v.pool.Volume(entry.Subvolume)
+	if err != nil {
+		return nil, err
+	}
+	op := nesting{dir: dir, name: name, id: entry.Subvolume, remove: true, with: with}
+	return nested, v.pool.m.Delete(nested.root, func() error {
+		_, err := v.apply(&change{op: op, time: time.Now()}, v.root.Try)
+		return err
+	})
+}

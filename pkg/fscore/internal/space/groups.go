@@ -1,0 +1,142 @@
+package space
+
+import (
+	"fmt"
+
+	"github.com/cowpool/cowpool/pkg/fscore/internal/chunk"
+	"github.com/cowpool/cowpool/pkg/fscore/internal/format"
+)
+
+func groupKey(c *format.Chunk) format.Key {
+	return format.NewKey(c.Start, format.TypeBlockGroup, c.Length)
+}
+
+func devExtentKey(s format.Stripe) format.Key {
+	return format.NewKey(s.Device, format.TypeDevExtent, s.Offset)
+}
+
+// loadGroups tells the allocator of every chunk, but not yet of its free space.
+func (l *Ledger) loadGroups() error {
+	for _, c := range l.chunks.Chunks() {
+		if l.alloc.classOf(c.Kind()) == nil {
+			return fmt.Errorf("%w: chunk %d mixes data and metadata", format.ErrUnsupported, c.Start)
+		}
+		value, err := l.extents.need(groupKey(c))
+		if err != nil {
+			return err
+		}
+		item := format.ParseBlockGroup(value)
+		if item.Flags != c.Flags {
+			return format.Corruptf("chunk %d and its block group disagree on what it holds", c.Start)
+		}
+		g := l.alloc.addGroup(c, item.Used)
+		g.stored = true
+		// The newest chunk of a kind sets the profile of the next.
+		g.class.profile = chunk.ProfileOf(c)
+	}
+	return nil
+}
+
+func (l *Ledger) putGroupItem(g *group) error {
+	return l.extents.Put(groupKey(g.Chunk), format.BlockGroup{Used: g.used, Flags: g.Flags}.Encode())
+}
+
+// storeNewChunks records the chunks that the allocator has made.
+func (l *Ledger) storeNewChunks() (stored bool, err error) {
+	l.alloc.mu.Lock()
+	made := l.alloc.unstored
+	l.alloc.unstored = nil
+	l.alloc.mu.Unlock()
+	for _, g := range made {
+		if err := l.storeChunk(g); err != nil {
+			return false, err
+		}
+	}
+	return len(made) > 0, nil
+}
+
+func (l *Ledger) storeChunk(g *group) error {
+	g.stored = true
+	if err := l.chunkTree.Insert(g.Key(), g.Encode()); err != nil {
+		return err
+	}
+	for _, stripe := range g.Stripes {
+		if err := l.devices.Insert(devExtentKey(stripe), format.EncodeDevExtent(g.Start, g.Length, l.store.ChunkUUID)); err != nil {
+			return err
+		}
+	}
+	if err := l.listFreeSpace(g.Chunk, runs{{g.Start, g.Length}}); err != nil {
+		return err
+	}
+	if err := l.putGroupItem(g); err != nil {
+		return err
+	}
+	return l.account(g, +1)
+}
+
+func (l *Ledger) account(g *group, sign int64) error {
+	l.chunks.Account(g.Chunk, sign)
+	for _, item := range l.chunks.Items() {
+		if err := l.chunkTree.Put(item.Key(), item.Encode()); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// RemoveEmptyChunks deletes the chunks that hold nothing. Their device space
+// is released with the commit's other freed space.
+func (l *Ledger) RemoveEmptyChunks() error {
+	for _, g := range l.alloc.retire() {
+		if err := l.removeChunk(g); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (l *Ledger) removeChunk(g *group) error {
+	// A wrong count of used bytes must not cost the data.
+	inside, _, err := l.extents.Last(format.FirstKey(g.Start, 0), format.LastKey(g.End()-1, format.TypeBlockGroup))
+	if err != nil {
+		return err
+	}
+	first, err := l.extents.Keys(format.FirstKey(g.Start, 0), groupKey(g.Chunk))
+	if err != nil {
+		return err
+	}
+	if inside.Key != groupKey(g.Chunk) || len(first) != 1 {
+		return format.Corruptf("chunk %d is counted as empty, but holds extents", g.Start)
+	}
+	l.removed = append(l.removed, g.Chunk)
+	if err := l.chunkTree.Delete(g.Key()); err != nil {
+		return err
+	}
+	for _, stripe := range g.Stripes {
+		if err := l.devices.Delete(devExtentKey(stripe)); err != nil {
+			return err
+		}
+	}
+	if err := l.unlistFreeSpace(g.Chunk); err != nil {
+		return err
+	}
+	if err := l.extents.Delete(groupKey(g.Chunk)); err != nil {
+		return err
+	}
+	return l.account(g, -1)
+}
+
+// describe fills in what a superblock says of chunks and their use.
+func (l *Ledger) describe(super *format.Super) error {
+	l.alloc.mu.Lock()
+	defer l.alloc.mu.Unlock()
+	var system []format.Chunk
+	super.BytesUsed = 0
+	for _, g := range l.alloc.groups {
+		super.BytesUsed += g.used
+		if g.stored && g.Kind() == format.KindSystem {
+			system = append(system, *g.Chunk)
+		}
+	}
+	return super.SetSystemChunks(system)
+}

@@ -1,0 +1,24 @@
+// Package txn groups the changes to a pool's subvolumes into atomic commits.
+//
+// A subvolume (Root) joins the open transaction with its first change. It
+// changes only its own tree, and lists what that means for reference counts.
+// One goroutine commits: it opens the next transaction, cuts each joined Root
+// in turn, and then records the lists in the shared trees, writes everything
+// and writes the superblock, while the Roots go on changing.
+//
+// Invariants:
+//   - A cut holds every change to its Root that had returned, and no part of a
+//     later one. Buffered data gets its extents before the cut.
+//   - A superblock is written only when all that it leads to has been flushed.
+//   - Readers outside the committer see the shared trees only through a Reader,
+//     as of the last commit. What a commit freed is reused only after the
+//     Readers of the commit before are closed, so a Reader that was opened
+//     before a file's extents were looked up keeps them readable.
+//   - After a failure nothing is written again. The disk keeps the last commit,
+//     and memory still serves reads.
+//
+// Locking: a Root's lock comes before Manager.mu, the allocator's and the
+// cache's, none of which is held across I/O. Nobody holds two Roots' locks, and
+// nobody waits for a commit while holding a Root's lock or a Reader. The
+// committer holds a Root's lock only for work in memory.
+package txn

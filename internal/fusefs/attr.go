@@ -1,0 +1,141 @@
+package fusefs
+
+import (
+	"syscall"
+	"time"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sys/unix"
+
+	"github.com/cowpool/cowpool/pkg/fscore"
+)
+
+const (
+	permissionBits = 0o7777
+	sectorSize     = 512 // the unit of st_blocks
+)
+
+func (fs *filesystem) GetAttr(_ <-chan struct{}, in *fuse.GetAttrIn, out *fuse.AttrOut) fuse.Status {
+	return fs.on("getattr", in.NodeId, func(n node) error {
+		attr, err := n.subvolume.Stat(n.ino)
+		if err == nil {
+			fillAttrOut(out, nodeID(in.NodeId), attr)
+		}
+		return err
+	})
+}
+
+func (fs *filesystem) Statx(_ <-chan struct{}, in *fuse.StatxIn, out *fuse.StatxOut) fuse.Status {
+	return fs.on("statx", in.NodeId, func(n node) error {
+		attr, err := n.subvolume.Stat(n.ino)
+		if err != nil {
+			return err
+		}
+		out.SetTimeout(cacheTimeout)
+		out.Statx = fuse.Statx{
+			Mask:      unix.STATX_BASIC_STATS | unix.STATX_BTIME,
+			Ino:       in.NodeId,
+			Mode:      uint16(attr.Mode),
+			Nlink:     attr.Nlink,
+			Uid:       attr.UID,
+			Gid:       attr.GID,
+			Size:      attr.Size,
+			Blocks:    attr.Allocated / sectorSize,
+			Blksize:   blockSize,
+			Atime:     wireTime(attr.Atime),
+			Btime:     wireTime(attr.Btime),
+			Ctime:     wireTime(attr.Ctime),
+			Mtime:     wireTime(attr.Mtime),
+			RdevMajor: unix.Major(attr.Rdev),
+			RdevMinor: unix.Minor(attr.Rdev),
+		}
+		return nil
+	})
+}
+
+func (fs *filesystem) SetAttr(_ <-chan struct{}, in *fuse.SetAttrIn, out *fuse.AttrOut) fuse.Status {
+	return fs.on("setattr", in.NodeId, func(n node) error {
+		op := requestedChange(n.ino, in)
+		// Before a write that must drop setuid, and for chown(-1, -1), the kernel
+		// sends a SETATTR that names nothing. It caches the mode in the reply.
+		empty := op == fscore.SetAttr{Ino: n.ino}
+		if op.Mode == nil && (empty || in.Valid&fuse.FATTR_KILL_SUIDGID != 0) {
+			attr, err := n.subvolume.Stat(n.ino)
+			if err != nil {
+				return err
+			}
+			op.Mode = withoutSetID(attr.Mode)
+		}
+		result, err := fs.apply(n, op)
+		if err == nil {
+			fillAttrOut(out, nodeID(in.NodeId), result.Attr)
+		}
+		return err
+	})
+}
+
+func requestedChange(ino fscore.Ino, in *fuse.SetAttrIn) fscore.SetAttr {
+	op := fscore.SetAttr{
+		Ino:   ino,
+		Mode:  given(in.GetMode()),
+		UID:   given(in.GetUID()),
+		GID:   given(in.GetGID()),
+		Size:  given(in.GetSize()),
+		Atime: given(in.GetATime()),
+		Mtime: given(in.GetMTime()),
+	}
+	// O_TRUNC and ftruncate set mtime even if the size stays, and leave that to us.
+	if op.Size != nil && op.Mtime == nil {
+		op.Mtime = new(time.Now())
+	}
+	return op
+}
+
+func given[T uint32 | uint64 | time.Time](value T, ok bool) *T {
+	if !ok {
+		return nil
+	}
+	return &value
+}
+
+// withoutSetID returns the permissions that a file keeps when it is changed, or
+// nil if it keeps them all. Setgid grants nothing without group execute, and
+// stays. The kernel removes security.capability itself.
+func withoutSetID(mode uint32) *uint32 {
+	drop := uint32(syscall.S_ISUID)
+	if mode&syscall.S_IXGRP != 0 {
+		drop |= syscall.S_ISGID
+	}
+	if mode&drop == 0 || mode&syscall.S_IFMT == syscall.S_IFDIR {
+		return nil
+	}
+	return new(mode & permissionBits &^ drop)
+}
+
+func fillAttrOut(out *fuse.AttrOut, id nodeID, attr fscore.Attr) {
+	out.SetTimeout(cacheTimeout)
+	out.Attr = wireAttr(id, attr)
+}
+
+func wireAttr(id nodeID, attr fscore.Attr) fuse.Attr {
+	atime, mtime, ctime := wireTime(attr.Atime), wireTime(attr.Mtime), wireTime(attr.Ctime)
+	return fuse.Attr{
+		Ino:   uint64(id),
+		Mode:  attr.Mode,
+		Nlink: attr.Nlink,
+		Owner: fuse.Owner{Uid: attr.UID, Gid: attr.GID},
+		// Linux has 12 bits of major and 20 of minor, which Mkdev puts in the low half.
+		Rdev:    uint32(attr.Rdev),
+		Size:    attr.Size,
+		Blocks:  attr.Allocated / sectorSize,
+		Blksize: blockSize,
+		Atime:   atime.Sec, Atimensec: atime.Nsec,
+		Mtime: mtime.Sec, Mtimensec: mtime.Nsec,
+		Ctime: ctime.Sec, Ctimensec: ctime.Nsec,
+	}
+}
+
+// wireTime lets times before 1970 wrap: the kernel reads the seconds as signed.
+func wireTime(t time.Time) fuse.SxTime {
+	return fuse.SxTime{Sec: uint64(t.Unix()), Nsec: uint32(t.Nanosecond())}
+}

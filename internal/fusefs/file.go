@@ -1,0 +1,58 @@
+package fusefs
+
+import (
+	"syscall"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+
+	"github.com/cowpool/cowpool/pkg/fscore"
+)
+
+// Open declines, so the kernel stops sending OPEN and RELEASE and keeps its cache.
+func (fs *filesystem) Open(<-chan struct{}, *fuse.OpenIn, *fuse.OpenOut) fuse.Status {
+	return fuse.ENOSYS
+}
+
+// Flush declines too. The kernel still sends a file's dirty mapped pages on close.
+func (fs *filesystem) Flush(<-chan struct{}, *fuse.FlushIn) fuse.Status {
+	return fuse.ENOSYS
+}
+
+func (fs *filesystem) Read(_ <-chan struct{}, in *fuse.ReadIn, buf []byte) (fuse.ReadResult, fuse.Status) {
+	var length int
+	status := fs.on("read", in.NodeId, func(n node) (err error) {
+		length, err = n.subvolume.Read(n.ino, in.Offset, buf)
+		return err
+	})
+	// Never part of the data with an error: the kernel takes a short read for the file's end.
+	if !status.Ok() {
+		return nil, status
+	}
+	return fuse.ReadResultData(buf[:length]), fuse.OK
+}
+
+// Write need not look for O_SYNC or O_DSYNC: the kernel follows such a write
+// with FSYNC, with or without O_DIRECT.
+func (fs *filesystem) Write(_ <-chan struct{}, in *fuse.WriteIn, data []byte) (uint32, fuse.Status) {
+	status := fs.on("write", in.NodeId, func(n node) error {
+		result, err := fs.apply(n, fscore.Write{Ino: n.ino, Offset: in.Offset, Data: data})
+		if err != nil || in.WriteFlags&fuse.WRITE_KILL_SUIDGID == 0 {
+			return err
+		}
+		// The SETATTR before the write has normally seen to this.
+		if mode := withoutSetID(result.Attr.Mode); mode != nil {
+			return fs.change(n, fscore.SetAttr{Ino: n.ino, Mode: mode})
+		}
+		return nil
+	})
+	return uint32(len(data)), status
+}
+
+func (fs *filesystem) Fsync(_ <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
+	return fs.on("fsync", in.NodeId, func(n node) error { return n.subvolume.Sync() })
+}
+
+// Ioctl gives the answer that programs expect for an ioctl that does not apply.
+func (fs *filesystem) Ioctl(<-chan struct{}, *fuse.IoctlIn, []byte, *fuse.IoctlOut, []byte) fuse.Status {
+	return fuse.Status(syscall.ENOTTY)
+}

@@ -1,0 +1,127 @@
+package mounts
+
+import (
+	"context"
+	"fmt"
+	"maps"
+	"os"
+	"slices"
+
+	"github.com/cowpool/cowpool/internal/fusefs"
+	"github.com/cowpool/cowpool/pkg/fscore"
+)
+
+// folderMode is for the mount points that we make. Nobody sees it once they are mounted on.
+const folderMode = 0o750
+
+// UseFunc gives a volume's subvolume, and keeps it from deletion until release, which may be called twice.
+type UseFunc func() (subvolume *fscore.Subvolume, release func(), err error)
+
+// Stage serves a volume at path, in place of any stale mount of it there.
+func (m *Manager) Stage(ctx context.Context, id, path string, flags Flags, use UseFunc) error {
+	c, err := m.begin(ctx, id, path)
+	if err != nil {
+		return err
+	}
+	defer c.finish()
+
+	if s := c.stage; s != nil {
+		staged := slices.ContainsFunc(c.table[s.path], s.serves)
+		switch {
+		case !staged && len(s.targets) == 0:
+			// It was unmounted behind our back, and lives on only where no pod uses it.
+			if err := m.stop(s); err != nil {
+				return err
+			}
+			c.stage = nil
+		case s.path != c.path:
+			return fmt.Errorf("%w: the volume is staged at %q", ErrState, s.path)
+		case s.flags != flags:
+			return fmt.Errorf("%w: it is staged at %q as %s, not %s", ErrConflict, s.path, s.flags, flags)
+		case s.serves(c.table.top(c.path)):
+			return nil
+		}
+	}
+	if err := m.vacate(c); err != nil {
+		return err
+	}
+	if err := os.MkdirAll(c.path, folderMode); err != nil {
+		return err
+	}
+	if c.stage != nil {
+		return c.restage()
+	}
+	return m.serve(c, flags, use)
+}
+
+func (m *Manager) serve(c *call, flags Flags, use UseFunc) error {
+	subvolume, release, err := use()
+	if err != nil {
+		return err
+	}
+	server, err := fusefs.Mount(c.path, subvolume, fusefs.Options{
+		ReadOnly:    flags&ReadOnly != 0,
+		AllowSetuid: flags&NoSUID == 0,
+		Source:      c.id,
+		Logger:      m.log.With("volume", c.id),
+	})
+	if err != nil {
+		release()
+		return err
+	}
+	s := &stage{
+		id: c.id, path: c.path, flags: flags,
+		subvolume: subvolume, server: server, release: release,
+		targets: map[string]Publication{},
+	}
+	m.mu.Lock()
+	m.stages[s.id] = s
+	m.mu.Unlock()
+	go func() {
+		<-server.Done()
+		m.retire(s)
+	}()
+	return nil
+}
+
+// restage puts back a staging mount that someone removed while pods use the volume.
+func (c *call) restage() error {
+	s := c.stage
+	for target, how := range s.targets {
+		if from := c.table.top(target); s.serves(from) && how.Flags&^s.flags == 0 {
+			return bind(from, c.path, s.flags)
+		}
+	}
+	return fmt.Errorf("%w: %q was unmounted while the volume is published at %q; unpublish it first",
+		ErrState, s.path, s.targetList())
+}
+
+// Unstage stops serving a volume at path, or removes its stale mount there, and makes
+// what was written durable. Where the volume is not staged it does nothing.
+func (m *Manager) Unstage(ctx context.Context, id, path string) error {
+	c, err := m.begin(ctx, id, path)
+	if err != nil {
+		return err
+	}
+	defer c.finish()
+
+	s := c.stage
+	if s == nil || s.path != c.path {
+		return m.removeStale(c)
+	}
+	if len(s.targets) > 0 {
+		return fmt.Errorf("%w: the volume is still published at %q", ErrState, s.targetList())
+	}
+	if err := m.removeAll(c); err != nil {
+		return err
+	}
+	return m.stop(s)
+}
+
+// stop ends a server, which commits, even if a copy of its mount has leaked into another mount namespace.
+func (m *Manager) stop(s *stage) error {
+	defer m.retire(s)
+	return s.server.Close()
+}
+
+func (s *stage) targetList() []string { return slices.Sorted(maps.Keys(s.targets)) }

@@ -1,0 +1,67 @@
+package driver
+
+import (
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+
+	"github.com/cowpool/cowpool/internal/catalog"
+)
+
+// poolSet is a node's pools by name.
+type poolSet map[string]*catalog.Catalog
+
+func (p poolSet) names() []string { return slices.Sorted(maps.Keys(p)) }
+
+// locate finds the pool that an id leads to. Any other text is ErrNotFound too: it names nothing.
+func (p poolSet) locate(kind catalog.Kind, text string) (*catalog.Catalog, catalog.ID, error) {
+	id, ok := catalog.ParseID(text)
+	if !ok || id.Kind() != kind {
+		return nil, catalog.ID{}, fmt.Errorf("%w: %q is not the id of a cowpool %s", catalog.ErrNotFound, text, kind)
+	}
+	for _, pool := range p {
+		if pool.UUID() == id.Pool() {
+			return pool, id, nil
+		}
+	}
+	return nil, catalog.ID{}, fmt.Errorf("%w: %s %s is in pool %s, which is not on this node", catalog.ErrNotFound, kind, id, id.Pool())
+}
+
+// volume returns a usable volume and its pool.
+func (p poolSet) volume(text string) (*catalog.Catalog, catalog.Item, error) {
+	pool, id, err := p.locate(catalog.Volume, text)
+	if err != nil {
+		return nil, catalog.Item{}, err
+	}
+	item, err := pool.Get(id)
+	return pool, item, err
+}
+
+// remove deletes what an id names, if it names anything.
+func (p poolSet) remove(kind catalog.Kind, text string) error {
+	pool, id, err := p.locate(kind, text)
+	if errors.Is(err, catalog.ErrNotFound) {
+		return nil
+	}
+	return pool.Delete(id)
+}
+
+// holder returns the pool in which a name is taken, or nil.
+func (p poolSet) holder(kind catalog.Kind, name string) *catalog.Catalog {
+	for _, pool := range p {
+		if pool.Holds(kind, name) {
+			return pool
+		}
+	}
+	return nil
+}
+
+func (p poolSet) failure() error {
+	for _, name := range p.names() {
+		if err := p[name].Pool().Err(); err != nil {
+			return fmt.Errorf("pool %q has failed and is read-only: %w", name, err)
+		}
+	}
+	return nil
+}

@@ -1,0 +1,122 @@
+package admin
+
+import (
+	"cmp"
+	"context"
+	"maps"
+	"slices"
+	"time"
+
+	"github.com/cowpool/cowpool/internal/catalog"
+	"github.com/cowpool/cowpool/internal/version"
+	"github.com/cowpool/cowpool/pkg/fscore"
+)
+
+// Status is the state of a plugin. All sizes are bytes.
+type Status struct {
+	Version string `json:"version"`
+	Pools   []Pool `json:"pools"`
+}
+
+// Pool is the state of one pool.
+type Pool struct {
+	Name       string   `json:"name,omitempty"` // only a plugin names its pools
+	UUID       string   `json:"uuid"`
+	Label      string   `json:"label"`
+	Generation uint64   `json:"generation"`
+	Data       string   `json:"dataProfile"`
+	Metadata   string   `json:"metadataProfile"`
+	Checksum   string   `json:"checksum"`
+	Devices    []Device `json:"devices"`
+
+	Failure   string `json:"failure,omitempty"` // why the pool turned read-only
+	BadCopies uint64 `json:"badCopies"`
+	Cleaning  int    `json:"cleaning"` // deleted subvolumes whose space is not yet free
+
+	Capacity     uint64 `json:"capacity"`
+	Free         uint64 `json:"free"`
+	DataUsed     uint64 `json:"dataUsed"`
+	MetadataUsed uint64 `json:"metadataUsed"`
+
+	Claimed   uint64 `json:"claimed"`
+	Unclaimed uint64 `json:"unclaimed"` // data that no claim pays for
+	Claimable uint64 `json:"claimable"` // what GetCapacity reports
+	Volumes   []Item `json:"volumes"`
+	Snapshots []Item `json:"snapshots"`
+}
+
+// Device is one member of a pool.
+type Device struct {
+	ID        uint64 `json:"id"`
+	UUID      string `json:"uuid"`
+	Path      string `json:"path"`
+	Size      uint64 `json:"size"`
+	Allocated uint64 `json:"allocated"`
+}
+
+// Item is a volume or a snapshot.
+type Item struct {
+	Name    string    `json:"name"`
+	ID      string    `json:"id,omitempty"`
+	Size    uint64    `json:"size"`
+	Used    uint64    `json:"used,omitempty"` // volumes only
+	Created time.Time `json:"created,omitzero"`
+	Problem string    `json:"problem,omitempty"`
+}
+
+func describeAll(ctx context.Context, pools map[string]*catalog.Catalog) Status {
+	status := Status{Version: version.String()}
+	for _, name := range slices.Sorted(maps.Keys(pools)) {
+		pool := Describe(ctx, pools[name])
+		pool.Name = name
+		status.Pools = append(status.Pools, pool)
+	}
+	return status
+}
+
+// Describe reports on a pool and its catalog.
+func Describe(ctx context.Context, c *catalog.Catalog) Pool {
+	account := c.Capacity(ctx)
+	pool := DescribeEngine(c.Pool())
+	pool.Claimed, pool.Unclaimed, pool.Claimable = account.Claimed, account.Unclaimed, account.Available()
+	pool.Volumes, pool.Snapshots = describeItems(c, catalog.Volume), describeItems(c, catalog.Snapshot)
+	return pool
+}
+
+// DescribeEngine reports on a pool as if it had no volumes.
+func DescribeEngine(engine *fscore.Pool) Pool {
+	s := engine.Status()
+	pool := Pool{
+		UUID: s.UUID.String(), Label: s.Label, Generation: s.Generation,
+		Data: s.Data.String(), Metadata: s.Metadata.String(), Checksum: s.Checksum,
+		BadCopies: s.BadCopies, Cleaning: s.DeletedSubvolumes,
+		Capacity: s.Space.Capacity, Free: s.Space.Available,
+		DataUsed: s.Space.DataUsed, MetadataUsed: s.Space.MetadataUsed, Unclaimed: s.Space.DataUsed,
+	}
+	if err := engine.Err(); err != nil {
+		pool.Failure = err.Error()
+	}
+	for _, d := range s.Devices {
+		pool.Devices = append(pool.Devices, Device{ID: d.ID, UUID: d.UUID.String(), Path: d.Path, Size: d.Size, Allocated: d.Allocated})
+	}
+	return pool
+}
+
+func describeItems(c *catalog.Catalog, kind catalog.Kind) []Item {
+	var items []Item
+	for _, found := range c.List(kind) {
+		item := Item{Name: found.Name, ID: found.ID.String(), Size: found.Size, Created: found.Created}
+		problem := found.Problem
+		if problem == nil && kind == catalog.Volume {
+			var usage fscore.Usage
+			usage, problem = c.Usage(found.ID)
+			item.Used = usage.Bytes
+		}
+		if problem != nil {
+			item.Problem = problem.Error()
+		}
+		items = append(items, item)
+	}
+	slices.SortFunc(items, func(a, b Item) int { return cmp.Compare(a.Name, b.Name) })
+	return items
+}

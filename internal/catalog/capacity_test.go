@@ -7,6 +7,9 @@ import (
 	"sync"
 	"sync/atomic"
 	"testing"
+	"time"
+
+	"github.com/cowpool/cowpool/internal/faultdev"
 )
 
 func TestBurstIsAdmittedUpToTheCapacityAndNoFurther(t *testing.T) {
@@ -87,14 +90,19 @@ func TestSnapshotsAreChargedToThePoolAndNotTheClaim(t *testing.T) {
 	f.expectExactFit(capacity - 9*mib)
 }
 
-func TestDeletedDataDoesNotRefuseTheNextClaim(t *testing.T) {
+func TestDeletedDataDelaysTheNextClaimInsteadOfRefusingIt(t *testing.T) {
 	f := newFixture(t)
 	everything := f.available()
-	for range 3 {
-		volume := f.volume("a", everything, ID{})
-		must(t, f.write(volume.ID, "file", 16, 1))
-		must(t, f.Delete(volume.ID))
-	}
+	volume := f.volume("a", everything, ID{})
+	must(t, f.write(volume.ID, "file", 16, 1))
+	f.reopen()
+	// With a cold cache and slow reads, the claim comes before the cleaner is done.
+	defer f.disk.Faults.Intercept(faultdev.Read, func(faultdev.Call) error {
+		time.Sleep(20 * time.Millisecond)
+		return nil
+	})()
+	must(t, f.Delete(volume.ID))
+	f.volume("b", everything, ID{})
 }
 
 func TestOvercommit(t *testing.T) {

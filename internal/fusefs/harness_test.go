@@ -72,7 +72,7 @@ func mounted(t *testing.T) *rig {
 	return r
 }
 
-func newSubvolume(t *testing.T, parent *fscore.Subvolume, name string) *fscore.Subvolume {
+func newSubvolume(t testing.TB, parent *fscore.Subvolume, name string) *fscore.Subvolume {
 	t.Helper()
 	subvolume, err := parent.CreateSubvolume(fscore.SubvolumeSpec{Dir: fscore.RootIno, Name: name, Mode: 0o777})
 	must(t, err)

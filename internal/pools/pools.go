@@ -90,15 +90,6 @@ func (m members) openExisting(opts fscore.Options) (*fscore.Pool, error) {
 }
 
 func (m members) open(opts fscore.Options) (*fscore.Pool, error) {
-	if !opts.ReadOnly {
-		// A writer killed between its last superblock and the flush leaves a commit
-		// that we would read, and report to a repeated call, before it is durable.
-		for _, dev := range m {
-			if err := dev.Flush(); err != nil {
-				return nil, err
-			}
-		}
-	}
 	pool, err := fscore.Open(m, opts)
 	if err != nil {
 		return nil, fmt.Errorf("opening the btrfs filesystem on %s: %w", m, err)

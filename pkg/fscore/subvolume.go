@@ -88,8 +88,7 @@ func (s *Subvolume) Apply(op Op) (Result, error) { return s.files.Apply(op) }
 func (s *Subvolume) Sync() error { return s.files.Root().Sync() }
 
 // EvictOrphans evicts every inode that has no name, unless the subvolume is
-// read-only. The engine never does so by itself: call this when nobody can have
-// a file open.
+// read-only. Call it when nobody can have a file open.
 func (s *Subvolume) EvictOrphans() error { return s.files.EvictOrphans() }
 
 // SubvolumeSpec describes a new subvolume.
@@ -104,7 +103,8 @@ type SubvolumeSpec struct {
 }
 
 // CreateSubvolume makes a subvolume inside s, durably. A snapshot is its source
-// at one instant, with every change that had returned before the call.
+// at one instant, with every change that had returned before the call, and
+// without the inodes that have no name.
 func (s *Subvolume) CreateSubvolume(spec SubvolumeSpec) (*Subvolume, error) {
 	birth := txn.Birth{ReadOnly: spec.ReadOnly, Permissions: spec.Mode}
 	if spec.Source != nil {

@@ -1,7 +1,7 @@
 package files
 
 import (
-	"math"
+	"strings"
 	"syscall"
 	"time"
 
@@ -145,6 +145,9 @@ func (e *edit) checkCreate(op Create, n *inode) error {
 		if op.Target == "" {
 			return syscall.ENOENT
 		}
+		if strings.IndexByte(op.Target, 0) >= 0 {
+			return syscall.EINVAL
+		}
 		if len(op.Target) > e.pool.m.Geometry().MaxInline() {
 			return syscall.ENAMETOOLONG
 		}
@@ -191,72 +194,4 @@ func (op SetAttr) apply(e *edit) error {
 		n.Mtime = format.TimeOf(*op.Mtime)
 	}
 	return e.putResult(&n)
-}
-
-// stepBytes bounds the items that one step of a long change removes.
-func (e *edit) stepBytes() int { return 2 * e.pool.m.Geometry().NodeSize }
-
-func (op Evict) apply(e *edit) error {
-	n, err := e.inode(op.Ino)
-	if err != nil || n.Nlink > 0 {
-		return err
-	}
-	if err := e.findLastIno(); err != nil {
-		return err
-	}
-	e.dropPages(&n, 0)
-	// From the end, so that the inode item goes last and a crash leaves an orphan.
-	for budget := e.stepBytes(); budget > 0; {
-		item, _, err := e.tree.Last(inodeKey(n.ino), format.LastKey(n.id(), math.MaxUint8))
-		if err != nil {
-			return err
-		}
-		if item.Key.Type == format.TypeFileExtent {
-			extent := format.ParseFileExtent(item.Value)
-			n.release(&extent, extent.Span())
-		}
-		budget -= format.ItemSize + len(item.Value)
-		if err := e.tree.Delete(item.Key); err != nil {
-			return err
-		}
-		if item.Key.Type == format.TypeInode {
-			return e.tree.DeleteRange(orphanKey(n.ino), orphanKey(n.ino))
-		}
-	}
-	e.rest = op
-	return e.put(&n)
-}
-
-// dropOrphan removes the orphan item of an inode that is gone or has a name,
-// as older kernels leave them.
-type dropOrphan struct{ Evict }
-
-func (op dropOrphan) apply(e *edit) error {
-	return e.tree.DeleteRange(orphanKey(op.Ino), orphanKey(op.Ino))
-}
-
-// EvictOrphans evicts every inode that has no name.
-func (v *Volume) EvictOrphans() error {
-	for v.pool.m.Writable() == nil && !v.root.ReadOnly() {
-		var op Op
-		err := v.root.Read(func() error {
-			item, found, err := v.root.Tree.Last(orphanKey(0), orphanKey(math.MaxUint64))
-			if !found {
-				return err
-			}
-			evict := Evict{Ino(item.Key.Offset)}
-			value, found, err := v.root.Tree.Get(inodeKey(evict.Ino))
-			if op = evict; !found || format.ParseInode(value).Nlink > 0 {
-				op = dropOrphan{evict}
-			}
-			return err
-		})
-		if err != nil || op == nil {
-			return err
-		}
-		if _, err := v.Apply(op); err != nil {
-			return err
-		}
-	}
-	return nil
 }

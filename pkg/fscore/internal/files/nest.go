@@ -1,6 +1,7 @@
 package files
 
 import (
+	"cmp"
 	"syscall"
 	"time"
 
@@ -75,7 +76,16 @@ func (v *Volume) Nest(dir Ino, name string, birth txn.Birth, with Op) (*Volume, 
 	if err != nil {
 		return nil, err
 	}
-	return v.pool.Volume(id)
+	made, err := v.pool.Volume(id)
+	if err != nil {
+		return nil, err
+	}
+	// Like the kernel, drop what the source holds only for its open files. Besides
+	// saving space, that spares btrfs check, which fails on an orphan in a shared leaf.
+	if err := cmp.Or(made.sweep(), made.root.Sync()); err != nil {
+		v.pool.m.Log().Warn("a new snapshot keeps its source's unlinked files", "subvolume", id, "error", err)
+	}
+	return made, nil
 }
 
 // Unnest deletes a subvolume that has a name in this one, and applies with in

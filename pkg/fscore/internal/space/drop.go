@@ -37,9 +37,12 @@ func (l *Ledger) StepDrop(d *Drop, budget *int) (done bool, err error) {
 	return done, err
 }
 
+// readCost is what reading a block takes of the budget, in references.
+const readCost = 16
+
 // read returns a block, or nil if it is damaged.
 func (s dropStep) read(at format.Pointer) format.Block {
-	s.refsChanged++
+	s.refsChanged += readCost
 	b, err := s.store.Read(at)
 	if err != nil {
 		s.Damage = fmt.Errorf("deleted subvolume %d: %w", s.Key.ID, err)

@@ -84,6 +84,9 @@ var ErrClosed = errors.New("the pool is closed")
 // Geometry returns what the pool's blocks have in common.
 func (m *Manager) Geometry() format.Geometry { return m.store.Geometry }
 
+// Log returns the pool's logger.
+func (m *Manager) Log() *slog.Logger { return m.config.Log }
+
 // Chunks returns the pool's devices and chunks.
 func (m *Manager) Chunks() *chunk.Map { return m.chunks }
 
@@ -201,7 +204,7 @@ func (m *Manager) run() {
 	defer ticker.Stop()
 	for stopping := false; !stopping && m.Err() == nil; {
 		tidy := false
-		if len(m.drops) > 0 {
+		if len(m.drops) > 0 && !reached(m.stop) {
 			// The cleaner goes on whenever nobody else wants a commit.
 			tidy = len(m.wake) == 0
 			m.hurry()
@@ -213,7 +216,9 @@ func (m *Manager) run() {
 		case <-m.failed:
 			return
 		case <-m.stop:
-			stopping, tidy = true, false
+		}
+		if stopping = reached(m.stop); stopping {
+			tidy = false
 		}
 		if err := m.commit(tidy); err != nil {
 			m.fail(err)

@@ -136,6 +136,8 @@ type Need struct {
 	Pages int // of data that it may buffer
 	// Freeing lets it use the space that is kept for emptying a full pool.
 	Freeing bool
+	// Unseen says that no reader can tell, so a read-only subvolume allows it.
+	Unseen bool
 }
 
 // The metadata that work is expected to cost a commit at most.
@@ -156,7 +158,7 @@ func (r *Root) Try(need Need, change func() (pages int, err error)) error {
 	if r.deleted {
 		return syscall.ESTALE
 	}
-	if err := r.m.Writable(); err != nil || r.ReadOnly() {
+	if err := r.m.Writable(); err != nil || r.ReadOnly() && !need.Unseen {
 		return syscall.EROFS
 	}
 	worst := space.Amount{

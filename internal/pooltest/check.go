@@ -34,7 +34,13 @@ func Check(t testing.TB, paths ...string) {
 		defer detach()
 		paths = devices
 	}
-	for _, mode := range []string{"--check-data-csum", "--mode=lowmem"} {
+	modes := []string{"--check-data-csum", "--mode=lowmem"}
+	if halfDeleted(t, paths) {
+		// The second mode follows a half-deleted subvolume's pointers into freed
+		// blocks, and so fails on the kernel's own pools too in that state.
+		modes = modes[:1]
+	}
+	for _, mode := range modes {
 		out, err := combinedOutput("btrfs", "check", "--readonly", mode, paths[0])
 		if lines := complaints(out); err != nil || len(lines) > 0 {
 			const shown = 40
@@ -55,4 +61,13 @@ func complaints(output string) []string {
 		lines = append(lines, `(it never said "no error found")`)
 	}
 	return lines
+}
+
+var dropProgress = regexp.MustCompile(`drop(_progress)? key \([1-9]`)
+
+func halfDeleted(t testing.TB, paths []string) bool {
+	t.Helper()
+	// If the root tree cannot be read, check says why.
+	out, _ := combinedOutput("btrfs", append([]string{"inspect-internal", "dump-tree", "--noscan", "-t", "root"}, paths...)...)
+	return dropProgress.MatchString(out)
 }

@@ -1,7 +1,6 @@
 package pooltest
 
 import (
-	"regexp"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -72,11 +71,8 @@ func (p *Pool) DeleteHalfway(name string) {
 	}
 }
 
-var dropProgress = regexp.MustCompile(`drop(_progress)? key \([1-9]`)
-
 // HalfDeleted reports whether a subvolume on the disk is partly freed. The pool must be closed.
 func (p *Pool) HalfDeleted() bool {
 	p.t.Helper()
-	args := append([]string{"inspect-internal", "dump-tree", "--noscan", "-t", "root"}, p.Paths...)
-	return dropProgress.MatchString(Run(p.t, "btrfs", args...))
+	return halfDeleted(p.t, p.Paths)
 }

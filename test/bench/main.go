@@ -63,8 +63,9 @@ func (b bench) run(ctx context.Context) error {
 		if err := plugin.Shutdown(); err != nil {
 			return err
 		}
+		fmt.Fprintln(b.out, "\nbtrfs check, in both modes:")
 		verdict, err := harness.Check(ctx, plugin.Devices[0])
-		fmt.Fprintf(b.out, "\nbtrfs check, in both modes:\n%s", verdict)
+		fmt.Fprint(b.out, verdict)
 		return err
 	})
 }

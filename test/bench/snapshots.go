@@ -29,11 +29,12 @@ func (t snapshotTimes) String() string {
 }
 
 // timeSnapshots snapshots both volumes in each round, and swaps who goes first,
-// so that both meet the same disk and the same load. No snapshot is deleted,
-// because the cleaner's work would fall into a later one's time.
+// so that both meet the same disk and the same load. The snapshots are deleted
+// only at the end, so that the cleaner's work falls into nobody's time.
 func timeSnapshots(ctx context.Context, plugin *harness.Plugin, full, empty mounted, rounds int, writeFirst bool) (snapshotTimes, error) {
 	volumes := [2]mounted{full, empty}
 	var times [2][]time.Duration
+	var taken []*csi.Snapshot
 	for round := range rounds {
 		for turn := range volumes {
 			which := (round + turn) % len(volumes)
@@ -44,13 +45,21 @@ func timeSnapshots(ctx context.Context, plugin *harness.Plugin, full, empty moun
 			}
 			name := fmt.Sprintf("snapshot-%t-%d-%d", writeFirst, which, round)
 			start := time.Now()
-			if _, err := plugin.Snapshot(ctx, name, volumes[which].volume); err != nil {
+			snapshot, err := plugin.Snapshot(ctx, name, volumes[which].volume)
+			if err != nil {
 				return snapshotTimes{}, err
 			}
 			times[which] = append(times[which], time.Since(start))
+			taken = append(taken, snapshot)
 		}
 	}
-	return snapshotTimes{full: median(times[0]), empty: median(times[1])}, nil
+	// btrfs check walks each snapshot in full, so only the last round's stay.
+	for _, snapshot := range taken[:len(taken)-len(volumes)] {
+		if err := plugin.DeleteSnapshot(ctx, snapshot); err != nil {
+			return snapshotTimes{}, err
+		}
+	}
+	return snapshotTimes{full: median(times[0]), empty: median(times[1])}, plugin.AwaitCleaner(ctx)
 }
 
 func median(times []time.Duration) time.Duration {

@@ -53,10 +53,11 @@ func (p *process) running() bool {
 
 // signal sends sig and waits for the exit.
 func (p *process) signal(sig syscall.Signal) error {
-	if !p.running() {
+	switch err := p.cmd.Process.Signal(sig); {
+	case errors.Is(err, os.ErrProcessDone):
+		<-p.exited
 		return fmt.Errorf("the plugin had already ended (%s)", p.cmd.ProcessState)
-	}
-	if err := p.cmd.Process.Signal(sig); err != nil {
+	case err != nil:
 		return err
 	}
 	select {

@@ -3,6 +3,8 @@ package harness
 import (
 	"context"
 	"fmt"
+	"slices"
+	"time"
 
 	"github.com/container-storage-interface/spec/lib/go/csi"
 
@@ -83,4 +85,20 @@ func (p *Plugin) SpaceUsed(ctx context.Context) (used Size, err error) {
 		used += Size(pool.DataUsed + pool.MetadataUsed)
 	}
 	return used, err
+}
+
+// AwaitCleaner returns when the space of all deleted volumes and snapshots is free.
+func (p *Plugin) AwaitCleaner(ctx context.Context) error {
+	ctx, cancel := context.WithTimeout(ctx, callTimeout)
+	defer cancel()
+	for {
+		status, err := admin.GetStatus(ctx, p.StateDir)
+		if err != nil {
+			return fmt.Errorf("waiting for the cleaner: %w", err)
+		}
+		if !slices.ContainsFunc(status.Pools, func(pool admin.Pool) bool { return pool.Cleaning > 0 }) {
+			return nil
+		}
+		time.Sleep(50 * time.Millisecond)
+	}
 }

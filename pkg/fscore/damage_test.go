@@ -79,12 +79,7 @@ func newVictim(t *testing.T, size int) victim {
 	data := pooltest.Bytes(rng, size)
 	copy(data[size/2:], marker)
 	ino := pooltest.CreateFile(t, v, pooltest.Find(t, v, "between"), "victim", data)
-	must(t, p.Close())
-	copies := occurrences(t, p.Path, []byte(marker))
-	if len(copies) != 2 {
-		t.Fatalf("the marker is at %v, want two copies", copies)
-	}
-	return victim{p, ino, data, copies}
+	return victim{p, ino, data, findMarker(t, p)}
 }
 
 // wantFallback spoils each copy in turn, for it is not known which the engine reads first.
@@ -220,4 +215,72 @@ func readAll(t *testing.T, devs []devices.Device, id uint64, files map[fscore.In
 		all = errors.Join(all, err)
 	}
 	return all
+}
+
+// findMarker closes a pool, and returns where the marker's two copies are.
+func findMarker(t *testing.T, p *pooltest.Pool) []int64 {
+	t.Helper()
+	must(t, p.Close())
+	copies := occurrences(t, p.Path, []byte(marker))
+	if len(copies) != 2 {
+		t.Fatalf("the marker is at %v, want two copies", copies)
+	}
+	return copies
+}
+
+func withMarkedFile(t *testing.T) (*pooltest.Pool, []int64) {
+	t.Helper()
+	p, v := newVolume(t, smallPool())
+	rng := pooltest.Rand(t)
+	pooltest.AddLeaves(t, v, rng, "before", 20)
+	pooltest.CreateFile(t, v, root, "victim", []byte(marker))
+	pooltest.AddLeaves(t, v, rng, "after", 20)
+	return p, findMarker(t, p)
+}
+
+// The name is gone from its directory by the time that the inode's leaf fails to load.
+func TestChangeThatMeetsDamageIsUndone(t *testing.T) {
+	t.Parallel()
+	p, copies := withMarkedFile(t)
+	undo := flip(t, p.Path, copies...)
+	p.Reopen()
+	v := p.Volume("v")
+	if _, err := v.Apply(fscore.Remove{Dir: root, Name: "victim"}); !errors.Is(err, fscore.ErrCorrupt) {
+		t.Errorf("removing a damaged file: %v", err)
+	}
+	pooltest.CreateFile(t, v, root, "later", []byte("still writable"))
+	must(t, p.Close())
+	undo()
+	p.CheckAndReopen()
+	wantFile(t, p.Volume("v"), "victim", []byte(marker))
+	wantUsageRight(t, p.Volume("v"))
+}
+
+func TestDamageInADeletedSubvolumeStopsOnlyItsCleaning(t *testing.T) {
+	t.Parallel()
+	p, copies := withMarkedFile(t)
+	undo := flip(t, p.Path, copies...)
+	p.Reopen()
+	p.DeleteVolume("v")
+	reclaim(t, p)
+	pooltest.CreateFile(t, p.Top(), root, "later", []byte("still writable"))
+	must(t, p.Close())
+	undo()
+	if !p.HalfDeleted() {
+		t.Error("the cleaner passed over a damaged leaf")
+	}
+	p.CheckAndReopen()
+	if reclaim(t, p); p.Close() != nil || p.HalfDeleted() {
+		t.Error("the cleaner did not finish once the leaf could be read")
+	}
+}
+
+func TestTornFirstSuperblockIsReplacedFromItsCopy(t *testing.T) {
+	t.Parallel()
+	p, _ := withMarkedFile(t)
+	f, err := os.OpenFile(p.Path, os.O_WRONLY, 0)
+	must(t, err)
+	must(t, errors.Join(errorOf(f.WriteAt(bytes.Repeat([]byte{0xaa}, 512), 64<<10+512)), f.Close()))
+	p.Reopen()
+	wantFile(t, p.Volume("v"), "victim", []byte(marker))
 }

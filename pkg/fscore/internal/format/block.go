@@ -56,9 +56,6 @@ func (b Block) Pointer() Pointer {
 	return Pointer{le.Uint64(b[atAddress:]), le.Uint64(b[atGeneration:]), b.Level()}
 }
 
-// Relocated reports whether the kernel's balance wrote the block.
-func (b Block) Relocated() bool { return b[atFlags]&flagReloc != 0 }
-
 // ChunkUUID is the same in all blocks of a pool.
 func (b Block) ChunkUUID() UUID { return UUID(b[atChunkUUID:]) }
 

@@ -43,7 +43,7 @@ type class struct {
 }
 
 // Committed lends the last committed free space tree until release is called.
-// Unpin must not run while a tree older than the commit's is lent.
+// Ledger.Release must not run while a tree older than its commit's is lent.
 type Committed func() (freeSpace btree.View, release func())
 
 // Allocator hands out a pool's free space.
@@ -59,7 +59,7 @@ type Allocator struct {
 	data, metadata, system class
 	unstored               []*group
 	sharedBytes            uint64 // the size of the Ledger's trees
-	round                  uint64 // counts the calls of Unpin
+	round                  uint64 // counts the calls of unpin
 }
 
 // NewAllocator returns an allocator with no groups, that makes chunks of the
@@ -260,7 +260,7 @@ func (a *Allocator) takeBlock(tree uint64, level uint8) (uint64, error) {
 	}
 }
 
-// pin notes freed space, for the next Unpin.
+// pin notes freed space, for the next unpin.
 func (a *Allocator) pin(g *group, r Range) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
@@ -282,11 +282,9 @@ func (g *group) gain(bytes uint64) {
 	g.class.available += bytes
 }
 
-// loadedRuns is how many free runs stay in memory for groups not in use.
-const loadedRuns = 1 << 18
-
-// Unpin makes the space that the last commit freed available.
-func (a *Allocator) Unpin() {
+// unpin makes the space that the last commit freed available. Groups that are
+// not in use keep up to loadedRuns free runs in memory.
+func (a *Allocator) unpin(loadedRuns int) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	a.round++

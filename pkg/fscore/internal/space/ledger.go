@@ -261,6 +261,9 @@ func (l *Ledger) Finish(super *format.Super, top format.Pointer, subvolumes []bt
 	return nil
 }
 
+// runsPerBlock scales the memory for free runs with that for dirty blocks.
+const runsPerBlock = 64
+
 // Release lets the space that the commit freed be used again. The commit must
 // be durable, and the readers of earlier ones gone.
 func (l *Ledger) Release() {
@@ -268,7 +271,7 @@ func (l *Ledger) Release() {
 		l.chunks.Release(c)
 	}
 	l.removed = nil
-	l.alloc.Unpin()
+	l.alloc.unpin(l.maxDirty * runsPerBlock)
 	l.measure()
 }
 

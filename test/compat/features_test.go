@@ -1,0 +1,82 @@
+package compat_test
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"strings"
+	"testing"
+
+	"github.com/cowpool/cowpool/internal/pooltest"
+	"github.com/cowpool/cowpool/pkg/devices"
+	"github.com/cowpool/cowpool/pkg/fscore"
+)
+
+func TestEveryChecksum(t *testing.T) {
+	t.Parallel()
+	for _, sum := range []string{"xxhash", "sha256", "blake2"} {
+		t.Run(sum, func(t *testing.T) {
+			image, rng := pooltest.Image(t, 256*mib), pooltest.Rand(t)
+			pooltest.Run(t, "mkfs.btrfs", "--csum", sum, image)
+			p := pooltest.Open(t, pooltest.Config{}, image)
+			pooltest.CreateFile(t, p.Top(), root, "ours", pooltest.Bytes(rng, 3*mib))
+			visit(t, p, func(dir string) { writeAsKernel(t, rng, dir+"/theirs") })
+			changeKernelsFiles(t, rng, p.Top(), "theirs")
+		})
+	}
+}
+
+func TestFileWithoutChecksums(t *testing.T) {
+	t.Parallel()
+	p, rng := pooltest.New(t, pooltest.Config{}), pooltest.Rand(t)
+	visit(t, p, func(dir string) {
+		must(t, os.Mkdir(dir+"/nocow", 0o755))
+		pooltest.Run(t, "chattr", "+C", dir+"/nocow")
+		writeAsKernel(t, rng, dir+"/nocow/files")
+	})
+	changeKernelsFiles(t, rng, p.Top(), "nocow/files")
+	visit(t, p, func(string) {})
+}
+
+func TestKernelHandsOverToOurSnapshots(t *testing.T) {
+	t.Parallel()
+	p, rng := pooltest.New(t, pooltest.Config{Format: fscore.FormatOptions{NodeSize: 4096}}), pooltest.Rand(t)
+	v := p.CreateVolume("v", nil)
+	pooltest.AddLeaves(t, v, rng, "shared", 3000)
+	file := pooltest.CreateFile(t, v, root, "file", pooltest.Bytes(rng, mib))
+	for i := range 30 { // more references than an extent item holds
+		pooltest.WriteAt(t, p.CreateVolume(fmt.Sprint(i), v), file, uint64(i)*8192, []byte("changed"))
+	}
+	want := pooltest.ReadTree(t, p.Top()).Under("0")
+	p.DeleteHalfway("v")
+	got := withKernel(t, p.Paths, func(dir string) {
+		for i := 1; i < 30; i++ {
+			pooltest.Run(t, "btrfs", "subvolume", "delete", fmt.Sprint(dir, "/", i))
+		}
+		finishDeletions(t, dir)
+	})
+	pooltest.SameTree(t, got.Under("0"), want)
+	p.Reopen()
+	wantNoDataLeft(t, p, "0")
+}
+
+func TestPoolsThatWeCannotWriteAreRefusedByName(t *testing.T) {
+	t.Parallel()
+	for want, args := range map[string][]string{
+		"quotas": {"-R", "quota"}, "mixed-bg": {"--mixed"}, "no-holes": {"-O", "^no-holes"},
+	} {
+		image := pooltest.Image(t, 128*mib)
+		pooltest.Run(t, "mkfs.btrfs", append(args, image)...)
+		before := pooltest.Run(t, "cksum", image)
+		dev, err := devices.Open(image, devices.OpenOptions{})
+		must(t, err)
+		_, err = fscore.Open([]devices.Device{dev}, fscore.Options{})
+		must(t, dev.Close())
+		if !errors.Is(err, fscore.ErrUnsupported) || !strings.Contains(err.Error(), want) {
+			t.Errorf("mkfs.btrfs %q: got %v, want a refusal that names %s", args, err, want)
+		}
+		if pooltest.Run(t, "cksum", image) != before {
+			t.Errorf("mkfs.btrfs %q: the refused pool was changed", args)
+		}
+	}
+}

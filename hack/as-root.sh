@@ -9,7 +9,7 @@ if ! command -v sudo >/dev/null; then
 	exit 1
 fi
 settings=()
-for name in PATH TMPDIR CI GORACE GODEBUG "${!COWPOOL_@}" "${!RAPID_@}"; do
+for name in PATH TMPDIR CI GORACE GODEBUG "${!COWPOOL_@}"; do
 	if [[ -v $name ]]; then settings+=("$name=${!name}"); fi
 done
 exec sudo -- env "${settings[@]}" "$@"

@@ -8,12 +8,12 @@ minutes=${SOAK_MINUTES:-30}
 [[ $minutes =~ ^[0-9]{1,6}$ ]] || die "SOAK_MINUTES must be a whole number, not '$minutes'"
 need_test_tools
 
-export COWPOOL_STEPS=${COWPOOL_STEPS:-50000} RAPID_CHECKS=${RAPID_CHECKS:-1000}
+export COWPOOL_STEPS=${COWPOOL_STEPS:-50000}
 next_seed=${COWPOOL_SEED:-}
 deadline=$((SECONDS + 10#$minutes * 60))
 for ((round = 1; round == 1 || SECONDS < deadline; round++)); do
 	seed=${next_seed:-$((RANDOM << 30 | RANDOM << 15 | RANDOM))} next_seed=
 	say "Round $round, seed $seed"
-	COWPOOL_SEED=$seed RAPID_SEED=$seed go_test -timeout 2h ./pkg/... ./internal/... ./test/compat/... ||
-		die "to repeat this round: COWPOOL_SEED=$seed COWPOOL_STEPS=$COWPOOL_STEPS RAPID_CHECKS=$RAPID_CHECKS make soak SOAK_MINUTES=0"
+	COWPOOL_SEED=$seed go_test -timeout 2h ./pkg/... ./internal/... ./test/compat/... ||
+		die "to repeat this round: COWPOOL_SEED=$seed COWPOOL_STEPS=$COWPOOL_STEPS make soak SOAK_MINUTES=0"
 done

@@ -78,9 +78,14 @@ func TestStalledReadHoldsUpNoOtherVolume(t *testing.T) {
 	await(t, "the read", reached)
 
 	watchdog := time.AfterFunc(patience, release)
-	pooltest.CreateFile(t, other, root, "file", stamp(1, mib))
-	must(t, other.Sync())
-	wantFile(t, other, "file", stamp(1, mib))
+	// The read's own blocks are freed meanwhile, and must not be reused under it.
+	pooltest.WriteAt(t, slow, v.ino, 0, stamp(9, len(v.data)))
+	for i := range 20 {
+		name := fmt.Sprint(i)
+		pooltest.CreateFile(t, other, root, name, stamp(i, mib))
+		must(t, other.Sync())
+		wantFile(t, other, name, stamp(i, mib))
+	}
 	if !watchdog.Stop() {
 		t.Fatal("one volume waited for another's read")
 	}

@@ -284,3 +284,26 @@ func TestTornFirstSuperblockIsReplacedFromItsCopy(t *testing.T) {
 	p.Reopen()
 	wantFile(t, p.Volume("v"), "victim", []byte(marker))
 }
+
+// The copies may be a commit behind, and a writer that took one would undo that commit.
+func TestUnreadableFirstSuperblockOpensOnlyReadOnly(t *testing.T) {
+	t.Parallel()
+	p, _ := withMarkedFile(t)
+	file, err := devices.Open(p.Path, devices.OpenOptions{})
+	must(t, err)
+	defer func() { must(t, file.Close()) }()
+	var faults faultdev.Injector
+	faults.Intercept(faultdev.Read, func(call faultdev.Call) error {
+		if call.Covers(64 << 10) {
+			return syscall.EIO
+		}
+		return nil
+	})
+	devs := []devices.Device{faults.Wrap(file)}
+	if _, err := fscore.Open(devs, fscore.Options{}); !errors.Is(err, syscall.EIO) {
+		t.Fatalf("opening for writing: %v", err)
+	}
+	pool, err := fscore.Open(devs, fscore.Options{ReadOnly: true})
+	must(t, err)
+	must(t, errors.Join(errorOf(pool.Top().Lookup(root, "v")), pool.Close()))
+}

@@ -83,7 +83,7 @@ type Member struct {
 
 // Identify reads a device's superblock. It writes nothing.
 func Identify(dev devices.Device) (Member, error) {
-	super, _, err := chunk.ReadSuper(dev)
+	super, _, err := chunk.ReadSuper(dev, true)
 	if err != nil {
 		return Member{}, err
 	}

@@ -9,45 +9,55 @@ import (
 	"github.com/cowpool/cowpool/pkg/fscore/internal/format"
 )
 
-// ReadSuper returns a device's first superblock or, if that is unreadable or
-// damaged, its newest good copy. A device whose first superblock has no
-// signature was wiped or reused, whatever the copies say.
-func ReadSuper(dev devices.Device) (super format.Super, fromCopy bool, err error) {
-	raw := devices.Alloc(format.SuperSize)
-	read := func(offset uint64) (format.Super, error) {
-		if offset+format.SuperSize > uint64(dev.Size()) {
-			return format.Super{}, format.ErrNotBtrfs
-		}
-		if err := dev.Read(raw, int64(offset)); err != nil {
-			return format.Super{}, err
-		}
-		return format.ParseSuper(raw, offset)
+func readSuperAt(dev devices.Device, offset uint64) (super format.Super, err error) {
+	if offset+format.SuperSize > uint64(dev.Size()) {
+		return super, format.ErrNotBtrfs
 	}
-	if super, err = read(format.SuperOffsets[0]); err == nil {
+	raw := devices.Alloc(format.SuperSize)
+	const attempts = 3
+	for range attempts {
+		if err = dev.Read(raw, int64(offset)); err != nil {
+			continue
+		}
+		if super, err = format.ParseSuper(raw, offset); err == nil {
+			break
+		}
+	}
+	return super, err
+}
+
+// ReadSuper returns a device's first superblock or, if that is damaged, its
+// newest good copy.
+//
+// A first superblock that cannot be read may be newer than the copies, so then
+// only a readOnly caller gets one: a writer would undo a durable commit. One
+// with no signature means that the device was wiped or reused.
+func ReadSuper(dev devices.Device, readOnly bool) (super format.Super, fromCopy bool, err error) {
+	if super, err = readSuperAt(dev, format.SuperOffsets[0]); err == nil {
 		return super, false, nil
 	}
-	if !errors.Is(err, format.ErrNotBtrfs) {
+	if errors.Is(err, format.ErrCorrupt) || readOnly && !errors.Is(err, format.ErrNotBtrfs) {
 		for _, offset := range format.SuperOffsets[1:] {
 			// A copy of another pool can survive beyond the end of a smaller one.
-			other, err := read(offset)
+			other, err := readSuperAt(dev, offset)
 			if err == nil && (!fromCopy || other.Pool == super.Pool && other.Generation > super.Generation) {
 				super, fromCopy = other, true
 			}
 		}
 	}
 	if !fromCopy {
-		return super, false, fmt.Errorf("%q: %w", dev.Path(), err)
+		return super, false, fmt.Errorf("reading the superblock of %q: %w", dev.Path(), err)
 	}
 	return super, true, nil
 }
 
 // Assemble recognises the members of one pool by their superblocks, and
 // returns the newest of those. The map then knows the system chunks only.
-func Assemble(devs []devices.Device, log *slog.Logger) (*Map, format.Super, error) {
+func Assemble(devs []devices.Device, readOnly bool, log *slog.Logger) (*Map, format.Super, error) {
 	var newest format.Super
 	var members []*member
 	for _, dev := range devs {
-		super, fromCopy, err := ReadSuper(dev)
+		super, fromCopy, err := ReadSuper(dev, readOnly)
 		if err != nil {
 			return nil, newest, err
 		}

@@ -11,8 +11,12 @@ import (
 // pages is a file's buffered data, by offset.
 type pages map[uint64][]byte
 
-// maxExtent is the kernel's limit for a data extent.
-const maxExtent = 128 << 20
+// longestExtent returns the limit for a data extent, in pages. An extent that is
+// being overwritten takes up to twice its length, which a small pool cannot
+// spare. 128 MiB is the kernel's limit.
+func longestExtent(capacity uint64) int {
+	return int(min(max(capacity/256, 1<<20), 128<<20) / format.SectorSize)
+}
 
 // Flush implements txn.Owner. It does no I/O itself: readers find the pages
 // through the new extents until they are written.
@@ -44,7 +48,7 @@ func (v *Volume) flushFile(ino Ino, extents []*txn.Extent) ([]*txn.Extent, error
 	var run [][]byte
 	for _, offset := range slices.Sorted(maps.Keys(buffered)) {
 		end := offset + format.SectorSize
-		if run = append(run, buffered[offset]); buffered[end] != nil && len(run) < maxExtent/format.SectorSize {
+		if run = append(run, buffered[offset]); buffered[end] != nil && len(run) < v.pool.longestExtent {
 			continue
 		}
 		for len(run) > 0 {

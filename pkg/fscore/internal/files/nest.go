@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/cowpool/cowpool/pkg/fscore/internal/format"
+	"github.com/cowpool/cowpool/pkg/fscore/internal/space"
 	"github.com/cowpool/cowpool/pkg/fscore/internal/txn"
 )
 
@@ -20,7 +21,10 @@ type nesting struct {
 
 func (op nesting) need() txn.Need {
 	// The commit also changes the root, UUID and extent trees for it.
-	need := txn.Need{Items: 6, Freeing: op.remove}
+	need := txn.Need{Items: 6}
+	if op.remove {
+		need.Purpose = space.Deleting
+	}
 	if op.with != nil {
 		need.Items += op.with.need().Items
 	}

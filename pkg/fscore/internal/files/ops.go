@@ -4,6 +4,7 @@ import (
 	"time"
 
 	"github.com/cowpool/cowpool/pkg/fscore/internal/format"
+	"github.com/cowpool/cowpool/pkg/fscore/internal/space"
 	"github.com/cowpool/cowpool/pkg/fscore/internal/txn"
 )
 
@@ -114,11 +115,11 @@ const stepItems = 4
 
 func (Create) need() txn.Need      { return txn.Need{Items: 5} }
 func (Link) need() txn.Need        { return txn.Need{Items: 5} }
-func (Remove) need() txn.Need      { return txn.Need{Items: 4 + stepItems, Freeing: true} }
+func (Remove) need() txn.Need      { return txn.Need{Items: 4 + stepItems, Purpose: space.Shrinking} }
 func (Rename) need() txn.Need      { return txn.Need{Items: 10} }
 func (SetXattr) need() txn.Need    { return txn.Need{Items: 2} }
-func (RemoveXattr) need() txn.Need { return txn.Need{Items: 2, Freeing: true} }
-func (Evict) need() txn.Need       { return txn.Need{Items: 2 + stepItems, Freeing: true} }
+func (RemoveXattr) need() txn.Need { return txn.Need{Items: 2, Purpose: space.Shrinking} }
+func (Evict) need() txn.Need       { return txn.Need{Items: 2 + stepItems, Purpose: space.Shrinking} }
 func (PutFile) need() txn.Need     { return txn.Need{Items: 5 + stepItems} }
 
 func (op Write) need() txn.Need {
@@ -132,7 +133,7 @@ func (op SetAttr) need() txn.Need {
 	case op.Size == nil:
 		return txn.Need{Items: 1}
 	case *op.Size == 0:
-		return txn.Need{Items: 2 + stepItems, Freeing: true}
+		return txn.Need{Items: 2 + stepItems, Purpose: space.Shrinking}
 	}
-	return txn.Need{Items: 2 + stepItems, Pages: 1, Freeing: true}
+	return txn.Need{Items: 2 + stepItems, Pages: 1, Purpose: space.Shrinking}
 }

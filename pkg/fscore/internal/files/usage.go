@@ -48,24 +48,37 @@ func addCharge(u *txn.Usage, key format.Key, value []byte, sign int) {
 
 // Count implements txn.Owner.
 func (v *Volume) Count(key format.Key, value []byte, sign int) {
-	addCharge(&v.root.Usage, key, value, sign)
+	if v.root.Usage.Known || key.Less(v.countedTo) {
+		addCharge(&v.root.Usage, key, value, sign)
+	}
 }
 
-// count makes the usage known, by reading the whole tree if another writer has changed it.
+// count makes the usage known, by reading the whole tree if another writer has
+// changed it. It does so in steps, between which changes and commits go on.
 func (v *Volume) count() error {
-	if v.counted.Load() {
-		return nil
+	for !v.counted.Load() {
+		if err := v.root.Recount(v.countStep); err != nil {
+			return err
+		}
 	}
-	err := v.root.Recount(func() (txn.Usage, error) {
-		usage := txn.Usage{Known: true}
-		err := v.root.Tree.Scan(format.Key{}, format.MaxKey, func(key format.Key, value []byte) bool {
-			addCharge(&usage, key, value, +1)
-			return true
-		})
-		return usage, err
+	return nil
+}
+
+func (v *Volume) countStep() error {
+	usage, next, budget := v.root.Usage, v.countedTo, 8*v.pool.m.Geometry().NodeSize
+	usage.Known = true
+	err := v.root.Tree.Scan(next, format.MaxKey, func(key format.Key, value []byte) bool {
+		if budget < 0 {
+			usage.Known, next = false, key
+			return false
+		}
+		budget -= format.ItemSize + len(value)
+		addCharge(&usage, key, value, +1)
+		return true
 	})
 	if err == nil {
-		v.counted.Store(true)
+		v.root.Usage, v.countedTo = usage, next
+		v.counted.Store(usage.Known)
 	}
 	return err
 }

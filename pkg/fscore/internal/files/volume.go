@@ -9,19 +9,21 @@ import (
 
 	"github.com/cowpool/cowpool/pkg/fscore/internal/btree"
 	"github.com/cowpool/cowpool/pkg/fscore/internal/format"
+	"github.com/cowpool/cowpool/pkg/fscore/internal/space"
 	"github.com/cowpool/cowpool/pkg/fscore/internal/txn"
 )
 
 // Pool is what the subvolumes of a pool share.
 type Pool struct {
-	m      *txn.Manager
-	buffer *buffer
+	m             *txn.Manager
+	buffer        *buffer
+	longestExtent int
 }
 
 // NewPool returns a Pool that buffers up to bufferBytes of written data.
 func NewPool(m *txn.Manager, bufferBytes int64) (*Pool, error) {
 	b, err := newBuffer(int(bufferBytes / format.SectorSize))
-	return &Pool{m, b}, err
+	return &Pool{m, b, longestExtent(m.Allocator().Figures().Capacity)}, err
 }
 
 // Volume is the files of one subvolume.
@@ -31,8 +33,10 @@ type Volume struct {
 
 	limit   atomic.Uint64
 	counted atomic.Bool // the usage is known
-	lastIno uint64      // 0 until the tree has been asked
-	dirty   map[Ino]pages
+
+	countedTo format.Key // while it is not, the items before this are in it
+	lastIno   uint64     // 0 until the tree has been asked
+	dirty     map[Ino]pages
 }
 
 // Volume returns a subvolume, the same Volume each time.
@@ -84,6 +88,9 @@ func (v *Volume) Apply(op Op) (Result, error) {
 	c := &change{op: op, time: time.Now()}
 	for {
 		e, err := v.apply(c, v.root.Change)
+		if evict, unfinished := c.op.(Evict); err != nil && unfinished && c.op != op {
+			return Result{Orphan: evict.Ino}, nil // the name is gone, so the Remove has succeeded
+		}
 		if err != nil {
 			return Result{}, err
 		}
@@ -96,7 +103,7 @@ func (v *Volume) Apply(op Op) (Result, error) {
 // apply applies a change through Root.Change or Root.Try.
 func (v *Volume) apply(c *change, run func(txn.Need, func() (int, error)) error) (*edit, error) {
 	need, limit := c.op.need(), v.limit.Load()
-	if limit > 0 && !need.Freeing {
+	if limit > 0 && need.Purpose == space.Growing {
 		if err := v.count(); err != nil {
 			return nil, err
 		}

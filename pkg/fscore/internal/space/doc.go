@@ -11,7 +11,7 @@
 //     FULL_BACKREF, and else the block's owner.
 //   - A block below a shared one counts once however many trees reach it, so
 //     counts are read and changed top-down.
-//   - Freed space is pinned: it is handed out again only after Release, once the
+//   - Freed space is pinned: it is handed out again only after Unpin, once the
 //     commit that freed it is durable and no reader can still be in it.
 //   - The metadata that is free and not reserved suffices to copy all the shared
 //     trees, so a commit cannot run out of space.

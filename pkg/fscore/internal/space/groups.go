@@ -85,7 +85,7 @@ func (l *Ledger) account(g *group, sign int64) error {
 }
 
 // RemoveEmptyChunks deletes the chunks that hold nothing. Their device space
-// is released with the commit's other freed space.
+// is released once the commit is durable.
 func (l *Ledger) RemoveEmptyChunks() error {
 	for _, g := range l.alloc.retire() {
 		if err := l.removeChunk(g); err != nil {

@@ -93,6 +93,7 @@ func OpenLedger(store *btree.Store, chunks *chunk.Map, alloc *Allocator, maxDirt
 		return nil, err
 	}
 	l.measure()
+	alloc.begin(super.Generation)
 	return l, nil
 }
 
@@ -127,6 +128,7 @@ func (l *Ledger) Views() (roots, sums, freeSpace btree.View) {
 // Begin starts recording a commit.
 func (l *Ledger) Begin(generation uint64) error {
 	l.generation = generation
+	l.alloc.begin(generation)
 	// The root tree's top block must have the superblock's generation.
 	return l.roots.Touch(format.Key{})
 }
@@ -261,17 +263,12 @@ func (l *Ledger) Finish(super *format.Super, top format.Pointer, subvolumes []bt
 	return nil
 }
 
-// runsPerBlock scales the memory for free runs with that for dirty blocks.
-const runsPerBlock = 64
-
-// Release lets the space that the commit freed be used again. The commit must
-// be durable, and the readers of earlier ones gone.
-func (l *Ledger) Release() {
+// Committed ends a commit that is durable. The space that it freed waits for Allocator.Unpin.
+func (l *Ledger) Committed() {
 	for _, c := range l.removed {
 		l.chunks.Release(c)
 	}
 	l.removed = nil
-	l.alloc.unpin(l.maxDirty * runsPerBlock)
 	l.measure()
 }
 

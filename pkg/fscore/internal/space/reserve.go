@@ -29,7 +29,9 @@ const systemChunkLength = 4 * mib
 func (a *Allocator) metadataChunkLength() uint64 { return clampChunk(a.rawSize/100, 256*mib) }
 
 // metadataAllowance is the metadata, in one copy, that data never crowds out.
-func (a *Allocator) metadataAllowance() uint64 { return 2*a.metadataChunkLength() + a.rawSize/200 }
+func (a *Allocator) metadataAllowance() uint64 {
+	return max(2*a.metadataChunkLength(), 512*a.nodeSize) + a.rawSize/200
+}
 
 // unallocatedForData is how much longer the data chunks could be together.
 func (a *Allocator) unallocatedForData() uint64 {
@@ -56,24 +58,41 @@ func (a *Allocator) grow(c *class) bool {
 		return false
 	}
 	g := a.addGroup(made, 0)
-	g.free, g.loaded = withoutShadows(made, runs{{made.Start, made.Length}}), true
+	g.free, g.settledBy = withoutShadows(made, runs{{made.Start, made.Length}}), a.generation+2
+	g.update(g.available, true)
 	a.unstored = append(a.unstored, g)
 	return true
 }
 
-// floor is the metadata that reservations must leave for commits. A commit may
-// copy every shared block and split it too; changes that free space may take
-// the second half of that, and the slack, so that a full pool can be emptied.
-func (a *Allocator) floor(freeing bool) uint64 {
+// Purpose decides how deep into the pool's last space a change may reach. Each
+// leaves room for the next, so that a full pool can always be emptied.
+type Purpose int
+
+// The purposes.
+const (
+	Growing Purpose = iota
+	// Shrinking removes from a subvolume. Under a snapshot that frees nothing and takes metadata.
+	Shrinking
+	// Deleting removes a subvolume.
+	Deleting
+)
+
+// floor is what a reservation must leave. Its base lets a commit copy every shared block.
+func (a *Allocator) floor(purpose Purpose) Amount {
 	base := a.sharedBytes + 32*a.nodeSize
-	if freeing {
-		return base
+	switch purpose {
+	case Deleting:
+		return Amount{Metadata: base}
+	case Shrinking:
+		return Amount{Metadata: base + base/4 + 64*a.nodeSize + mib/2}
+	default:
+		// Truncating a file rewrites its last block.
+		return Amount{Data: mib, Metadata: 2*base + 128*a.nodeSize + 2*mib}
 	}
-	return 2*base + 2*mib
 }
 
 func (a *Allocator) ensure(c *class, bytes uint64) bool {
-	for c.available < bytes {
+	for c.available < c.reserved+bytes {
 		if !a.grow(c) {
 			return false
 		}
@@ -81,15 +100,39 @@ func (a *Allocator) ensure(c *class, bytes uint64) bool {
 	return true
 }
 
-// Reserve sets space aside, making chunks as needed. It does no I/O.
-func (a *Allocator) Reserve(n Amount, freeing bool) error {
+// ensureData also loads enough groups, so that a failure to read one reaches
+// the write, and not the flush that nobody can refuse.
+func (a *Allocator) ensureData(bytes, floor uint64) error {
+	for c := &a.data; ; {
+		if !a.ensure(c, bytes+floor) {
+			return ErrFull
+		}
+		if c.ready >= c.reserved+bytes {
+			return nil
+		}
+		i := slices.IndexFunc(c.groups, func(g *group) bool { return !g.loaded && g.available > 0 })
+		if err := a.load(c.groups[i]); err != nil {
+			return err
+		}
+	}
+}
+
+// Reserve sets space aside, making chunks as needed.
+func (a *Allocator) Reserve(n Amount, purpose Purpose) error {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	if n.Data > 0 && !a.ensure(&a.data, a.data.reserved+n.Data) {
-		return ErrFull
+	if n.Data > 0 {
+		if err := a.ensureData(n.Data, a.floor(purpose).Data); err != nil {
+			return err
+		}
 	}
-	if need := n.Metadata + a.floor(freeing); !a.ensure(&a.metadata, a.metadata.reserved+need) {
-		if a.metadata.reserved > 0 {
+	need := a.floor(purpose).Metadata
+	// The few blocks that a deletion takes come back with its commit; the floor above has room for them.
+	if purpose != Deleting {
+		need += n.Metadata
+	}
+	if c := &a.metadata; !a.ensure(c, need) {
+		if c.available+c.pinned >= need {
 			return ErrBusy
 		}
 		return ErrFull
@@ -111,11 +154,14 @@ func (a *Allocator) Exchange(back, taken Amount) {
 // spare reports whether a group is empty and its class can do without it. The
 // last of a class stays, as the record of its profile.
 func (a *Allocator) spare(g *group) bool {
-	c, needed := g.class, g.class.reserved
-	if c != &a.data {
-		needed += a.floor(false)
+	c := g.class
+	if !g.stored || g.available < g.capacity || c == &a.system || len(c.groups) == 1 {
+		return false
 	}
-	return g.stored && g.available == g.capacity && c != &a.system && len(c.groups) > 1 && c.available >= needed+g.available
+	if c == &a.metadata {
+		return c.available >= c.reserved+a.floor(Growing).Metadata+g.available
+	}
+	return !g.loaded || c.ready >= c.reserved+g.available
 }
 
 // HasSpareChunk reports whether RemoveEmptyChunks has anything to do. Only the
@@ -136,7 +182,7 @@ func (a *Allocator) retire() (retired []*group) {
 			a.groups = slices.Delete(a.groups, i, i+1)
 			g.class.groups = slices.DeleteFunc(g.class.groups, func(other *group) bool { return other == g })
 			g.class.capacity -= g.capacity
-			g.class.available -= g.available
+			g.update(0, false)
 		}
 	}
 	return retired
@@ -159,15 +205,15 @@ type Figures struct {
 func (a *Allocator) Figures() Figures {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	// Each device loses its first unit, and about as much to rounding and superblocks.
+	// Each device loses its first unit, and a few more to rounding, superblocks and the floor.
 	overhead := (a.metadataAllowance()+systemChunkLength)*uint64(a.metadata.profile.Copies()) +
-		4*chunk.Unit*uint64(len(a.chunks.Items()))
+		6*chunk.Unit*uint64(len(a.chunks.Items()))
 	f := Figures{
 		Capacity:     less(a.rawSize, overhead) / uint64(a.data.profile.Copies()) / chunk.Unit * chunk.Unit,
 		DataUsed:     a.data.used() + a.data.reserved,
 		MetadataUsed: a.metadata.used() + a.system.used(),
 	}
-	f.Available = min(less(f.Capacity, f.DataUsed), less(a.data.capacity+a.unallocatedForData(), f.DataUsed))
+	f.Available = min(less(f.Capacity, f.DataUsed), less(a.data.capacity+a.unallocatedForData(), f.DataUsed+a.floor(Growing).Data))
 	return f
 }
 

@@ -2,7 +2,6 @@ package txn
 
 import (
 	"fmt"
-	"slices"
 	"time"
 
 	"github.com/cowpool/cowpool/pkg/fscore/internal/btree"
@@ -206,71 +205,51 @@ func (c *commit) write() error {
 // finish lets go of what the durable commit no longer needs.
 func (c *commit) finish() {
 	var reserved space.Amount
+	var extents []*Extent
 	for _, frozen := range c.cuts {
 		frozen.root.settle()
 		reserved.Metadata += frozen.reserved
+		extents = append(extents, frozen.extents...)
 	}
-	c.publish()
-	for _, frozen := range c.cuts {
-		c.unwritten.remove(frozen.extents)
-	}
-	c.ledger.Release()
+	superseded := c.publish()
+	c.ledger.Committed()
 	c.alloc.Exchange(reserved, space.Amount{})
 	c.dropsLeft.Store(int64(len(c.drops)))
+
+	t := c.transaction
 	c.mu.Lock()
 	for _, b := range c.births {
 		delete(c.unborn, b.id)
 	}
-	for _, r := range c.deaths {
-		delete(c.Manager.roots, r.ID())
-	}
-	c.transaction.roots = nil
+	before := c.Manager.finished
+	c.Manager.finished, t.roots = t, nil
 	c.mu.Unlock()
-	close(c.finished)
+	close(t.finished)
+	go c.Manager.release(t, before, superseded, extents, c.deaths)
+}
+
+// runsPerBlock scales the memory for free space with that for dirty blocks.
+const runsPerBlock = 64
+
+// release ends a transaction once no Reader of an earlier one is left. It runs
+// apart from the committer, so that a slow read holds up nobody's fsync.
+func (m *Manager) release(t, before *transaction, superseded *Reader, extents []*Extent, deleted []*Root) {
+	if before != nil {
+		<-before.released
+	}
+	superseded.users.Lock()
+	m.unwritten.remove(extents)
+	m.alloc.Unpin(t.generation, int(m.maxLoad)*runsPerBlock)
+	m.mu.Lock()
+	for _, r := range deleted {
+		delete(m.roots, r.ID())
+	}
+	m.mu.Unlock()
+	close(t.released)
 }
 
 func (r *Root) settle() {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.Tree.Settle()
-}
-
-// The references that the cleaner changes in one commit: few while somebody
-// waits for that commit.
-const (
-	busyCleaning = 512
-	idleCleaning = 16384
-)
-
-// clean takes the oldest deleted subvolumes a step further.
-func (c *commit) clean() error {
-	budget := busyCleaning
-	if c.transaction.tidy {
-		budget = idleCleaning
-	}
-	// Blocks that this commit has yet to write cannot be dropped in it.
-	ready := len(c.drops) - len(c.deaths)
-	for ; ready > 0 && budget > 0; ready-- {
-		d, roots := c.drops[0], c.ledger.Roots()
-		done, err := c.ledger.StepDrop(d, &budget)
-		if err != nil {
-			return err
-		}
-		if d.Damage != nil {
-			c.config.Log.Error("a deleted subvolume is damaged: the rest of its space stays in use", "error", d.Damage)
-		}
-		if done || d.Damage != nil {
-			c.drops = slices.Delete(c.drops, 0, 1)
-		}
-		if !done {
-			return roots.Put(d.Key, d.Item.Encode())
-		}
-		if err := roots.Delete(d.Key); err != nil {
-			return err
-		}
-		if err := roots.Delete(orphanKey(d.Key.ID)); err != nil {
-			return err
-		}
-	}
-	return nil
 }

@@ -12,7 +12,7 @@
 //   - A superblock is written only when all that it leads to has been flushed.
 //   - Readers outside the committer see the shared trees only through a Reader,
 //     as of the last commit. What a commit freed is reused only after the
-//     Readers of the commit before are closed, so a Reader that was opened
+//     Readers of earlier commits are closed, so a Reader that was opened
 //     before a file's extents were looked up keeps them readable.
 //   - After a failure nothing is written again. The disk keeps the last commit,
 //     and memory still serves reads.
@@ -20,5 +20,6 @@
 // Locking: a Root's lock comes before Manager.mu, the allocator's and the
 // cache's, none of which is held across I/O. Nobody holds two Roots' locks, and
 // nobody waits for a commit while holding a Root's lock or a Reader. The
-// committer holds a Root's lock only for work in memory.
+// committer holds a Root's lock only for work in memory, and never waits for a
+// Reader.
 package txn

@@ -35,13 +35,15 @@ type transaction struct {
 
 	closed   chan struct{} // nothing more can join
 	durable  chan struct{}
-	finished chan struct{} // and what it freed can be used
+	finished chan struct{} // and new Readers see it
+	released chan struct{} // and what it freed can be used
 }
 
 func newTransaction(generation uint64) *transaction {
 	return &transaction{
 		generation: generation,
-		closed:     make(chan struct{}), durable: make(chan struct{}), finished: make(chan struct{}),
+		closed:     make(chan struct{}), durable: make(chan struct{}),
+		finished: make(chan struct{}), released: make(chan struct{}),
 	}
 }
 
@@ -67,6 +69,7 @@ type Manager struct {
 	mu       sync.Mutex
 	open     *transaction
 	previous *transaction // being committed, or finished
+	finished *transaction // the last that is
 	roots    map[uint64]*Root
 	unborn   map[uint64]*transaction // subvolumes that have a name but no root item yet
 	closing  bool
@@ -180,7 +183,16 @@ func (m *Manager) tidy(ctx context.Context) error {
 	t.tidy = true
 	t.requests = append(t.requests, &request{done: done})
 	m.mu.Unlock()
-	return m.await(ctx, t, done)
+	if err := m.await(ctx, t, done); err != nil {
+		return err
+	}
+	m.mu.Lock()
+	last := m.finished
+	m.mu.Unlock()
+	if last == nil {
+		return nil
+	}
+	return m.await(ctx, last, last.released)
 }
 
 // Reclaim waits until deleted subvolumes and empty chunks have been freed.
@@ -238,6 +250,12 @@ func (m *Manager) Close() error {
 	}
 	close(m.stop)
 	<-m.stopped
+	// After a failure, data may still be on its way to the devices.
+	for _, t := range []*transaction{m.previous, m.open} {
+		if t != nil {
+			t.writes.Wait()
+		}
+	}
 	if err := m.Err(); err != nil {
 		return err
 	}

@@ -31,7 +31,7 @@ func newManager(chunks *chunk.Map, super *format.Super, chunkUUID format.UUID, d
 
 // Open opens a pool. It reads the chunk tree, one item for each chunk and a few roots.
 func Open(devs []devices.Device, config Config) (*Manager, error) {
-	chunks, super, err := chunk.Assemble(devs, config.Log)
+	chunks, super, err := chunk.Assemble(devs, config.ReadOnly, config.Log)
 	if err != nil {
 		return nil, err
 	}

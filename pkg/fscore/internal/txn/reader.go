@@ -8,10 +8,10 @@ import (
 )
 
 // Reader sees the shared trees as of one commit, and keeps the space that
-// later commits free from being reused. Close it soon: commits wait for it.
+// later commits free from being reused. Close it soon.
 type Reader struct {
 	m *Manager
-	// users is locked for writing, for ever, when the commit is superseded.
+	// users is locked for writing, for ever, once the commit is superseded.
 	users                  sync.RWMutex
 	roots, sums, freeSpace btree.View
 	super                  format.Super
@@ -29,13 +29,11 @@ func (m *Manager) Reader() *Reader {
 // Close ends the use of the Reader.
 func (r *Reader) Close() { r.users.RUnlock() }
 
-// publish shows the last commit to new Readers, and waits for the old ones.
-func (m *Manager) publish() {
+// publish shows the last commit to new Readers, and returns the one before.
+func (m *Manager) publish() *Reader {
 	r := &Reader{m: m, super: m.super}
 	r.roots, r.sums, r.freeSpace = m.ledger.Views()
-	if old := m.committed.Swap(r); old != nil {
-		old.users.Lock()
-	}
+	return m.committed.Swap(r)
 }
 
 // Super returns the last committed superblock. The caller must not change it.

@@ -2,9 +2,9 @@ package txn
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"sync"
+	"sync/atomic"
 	"syscall"
 
 	"github.com/cowpool/cowpool/pkg/fscore/internal/btree"
@@ -32,7 +32,7 @@ type Root struct {
 	Tree    *btree.Tree
 	Usage   Usage
 	owner   Owner
-	deleted bool
+	deleted atomic.Bool  // set under the lock
 	joined  *transaction // nil from its cut to its next change
 	last    *transaction // that holds its last change
 	work    work
@@ -58,6 +58,9 @@ func (m *Manager) Root(id uint64, own func(*Root) Owner) (Owner, error) {
 	m.mu.Lock()
 	r, birth := m.roots[id], m.unborn[id]
 	m.mu.Unlock()
+	if r != nil && r.deleted.Load() {
+		return nil, syscall.ENOENT
+	}
 	if r != nil {
 		return r.owner, nil
 	}
@@ -66,7 +69,7 @@ func (m *Manager) Root(id uint64, own func(*Root) Owner) (Owner, error) {
 			return nil, err
 		}
 	}
-	// While this is open no commit can finish, and so none can forget a deleted Root.
+	// While this is open, a Root that is deleted meanwhile stays in the table.
 	reader := m.Reader()
 	defer reader.Close()
 	r, err := m.readRoot(reader, id)
@@ -124,145 +127,10 @@ func (r *Root) Generation() uint64 { return r.joined.generation }
 func (r *Root) Read(read func() error) error {
 	r.mu.RLock()
 	defer r.mu.RUnlock()
-	if r.deleted {
+	if r.deleted.Load() {
 		return syscall.ESTALE
 	}
 	return read()
-}
-
-// Need is the worst case of a change.
-type Need struct {
-	Items int // that it touches in distant places of the tree
-	Pages int // of data that it may buffer
-	// Freeing lets it use the space that is kept for emptying a full pool.
-	Freeing bool
-	// Unseen says that no reader can tell, so a read-only subvolume allows it.
-	Unseen bool
-}
-
-// The metadata that work is expected to cost a commit at most.
-const (
-	// blockCost, in blocks: the copy, half of a split, and twice its size in new references.
-	blockCost = 4
-	refCost   = 256
-	pageCost  = 512 // a file extent, an extent item, a checksum and a free run
-)
-
-// ErrNoRoom is the error of Try when the pool lacks space.
-var ErrNoRoom = errors.New("no room in the pool")
-
-// Try is Change without waiting: where the pool lacks space it gives ErrNoRoom.
-func (r *Root) Try(need Need, change func() (pages int, err error)) error {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	if r.deleted {
-		return syscall.ESTALE
-	}
-	if err := r.m.Writable(); err != nil || r.ReadOnly() && !need.Unseen {
-		return syscall.EROFS
-	}
-	worst := space.Amount{
-		Data:     uint64(need.Pages) * format.SectorSize,
-		Metadata: uint64(need.Items*(r.Tree.Height()+1)*blockCost*r.m.store.NodeSize + need.Pages*pageCost),
-	}
-	if err := r.m.alloc.Reserve(worst, need.Freeing); err != nil {
-		return fmt.Errorf("%w: %w", ErrNoRoom, err)
-	}
-	if err := r.join(); err != nil {
-		r.m.alloc.Exchange(worst, space.Amount{})
-		return err
-	}
-	pages := 0
-	// A panic would leave half a change for the next commit.
-	completed := false
-	defer func() {
-		if !completed {
-			r.m.fail(fmt.Errorf("a change to subvolume %d panicked", r.ID()))
-		}
-	}()
-	err, undoErr := r.Tree.Atomically(func() (err error) {
-		pages, err = change()
-		return err
-	})
-	completed = true
-	if undoErr != nil {
-		r.m.fail(fmt.Errorf("undoing a change to subvolume %d: %w", r.ID(), undoErr))
-	}
-	r.charge(worst, pages)
-	return err
-}
-
-// Change reserves space and runs change with the Root locked for writing. If
-// change fails, the tree is put back. change returns by how many pages the
-// buffered data grew or shrank: their space stays reserved for NewExtent.
-func (r *Root) Change(need Need, change func() (pages int, err error)) error {
-	r.throttle()
-	return r.m.untilRoom(func() error { return r.Try(need, change) })
-}
-
-// untilRoom repeats an attempt that gives ErrNoRoom while commits may help.
-func (m *Manager) untilRoom(attempt func() error) error {
-	for reclaimed := false; ; {
-		err := attempt()
-		switch {
-		case !errors.Is(err, ErrNoRoom):
-			return err
-		case errors.Is(err, space.ErrBusy):
-			err = m.tidy(context.Background())
-		case reclaimed:
-			return syscall.ENOSPC
-		default:
-			err, reclaimed = m.Reclaim(context.Background()), true
-		}
-		if err != nil {
-			return err
-		}
-	}
-}
-
-func (r *Root) join() error {
-	if r.joined != nil {
-		return nil
-	}
-	m := r.m
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	if m.closing {
-		return ErrClosed
-	}
-	r.joined, r.last = m.open, m.open
-	m.open.roots = append(m.open.roots, r)
-	return nil
-}
-
-// charge turns a worst case into what the work so far really needs.
-func (r *Root) charge(worst space.Amount, pages int) {
-	w := &r.work
-	w.extra += uint64(max(0, pages)) * pageCost
-	blocks := r.Tree.Dirtied()
-	reserved := uint64(blocks*blockCost*r.m.store.NodeSize+len(w.refs)*refCost) + w.extra
-	r.m.alloc.Exchange(worst, space.Amount{Data: uint64(pages * format.SectorSize), Metadata: reserved - w.reserved})
-	load := int64(blocks + (len(w.refs)+len(w.extents))/64)
-	if r.joined.load.Add(load-w.load) > r.m.maxLoad && !reached(r.joined.closed) {
-		r.m.hurry()
-	}
-	w.reserved, w.load = reserved, load
-}
-
-// lightLoad is the load up to which a Root is not slowed for the sake of others.
-const lightLoad = 32
-
-// throttle holds a writer back while the commit of its transaction is overdue.
-func (r *Root) throttle() {
-	r.mu.RLock()
-	t, own := r.joined, r.work.load
-	r.mu.RUnlock()
-	if t == nil {
-		return
-	}
-	if load := t.load.Load(); load > 4*r.m.maxLoad || load > 2*r.m.maxLoad && own > lightLoad {
-		_ = r.m.await(context.Background(), t, t.closed) // the change itself reports a failed pool
-	}
 }
 
 // Flush has the Owner give extents to its buffered data now.
@@ -294,23 +162,19 @@ func (r *Root) Sync() error {
 	return r.m.await(context.Background(), t, t.durable)
 }
 
-// Recount replaces an unknown Usage with what count returns, holding off all
-// changes meanwhile.
-func (r *Root) Recount(count func() (Usage, error)) error {
+// Recount runs a step of counting an unknown Usage, with the Root locked for
+// writing. The step makes the Usage known when it is done.
+func (r *Root) Recount(step func() error) error {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if r.deleted {
+	if r.deleted.Load() {
 		return syscall.ESTALE
 	}
 	if r.Usage.Known {
 		return nil
 	}
-	usage, err := count()
-	if err != nil {
+	if err := step(); err != nil || !r.Usage.Known || r.m.Writable() != nil {
 		return err
-	}
-	if r.Usage = usage; r.m.Writable() != nil {
-		return nil
 	}
 	return r.join() // so that a commit saves it
 }

@@ -52,7 +52,7 @@ func (m *Manager) request(run func(*commit) error) error {
 func (m *Manager) Create(spec Birth) (id uint64, err error) {
 	b := &birth{Birth: spec}
 	err = m.request(func(c *commit) (err error) {
-		if spec.Source != nil && spec.Source.deleted { // only this goroutine sets it
+		if spec.Source != nil && spec.Source.deleted.Load() {
 			return syscall.ESTALE
 		}
 		b.id = c.nextID
@@ -91,7 +91,7 @@ func (m *Manager) Delete(r *Root, unlink func() error) error {
 			return err
 		}
 		r.mu.Lock()
-		r.deleted = true
+		r.deleted.Store(true)
 		r.mu.Unlock()
 		c.deaths = append(c.deaths, r)
 		return nil
@@ -99,7 +99,7 @@ func (m *Manager) Delete(r *Root, unlink func() error) error {
 }
 
 func (c *commit) mayDelete(r *Root) error {
-	if r.deleted {
+	if r.deleted.Load() {
 		return syscall.ENOENT
 	}
 	roots := c.ledger.Roots()

@@ -1,0 +1,115 @@
+package fscore_test
+
+import (
+	"fmt"
+	"syscall"
+	"testing"
+
+	"github.com/cowpool/cowpool/internal/faultdev"
+	"github.com/cowpool/cowpool/internal/pooltest"
+	"github.com/cowpool/cowpool/pkg/fscore"
+)
+
+func smallPoolWithNodes(size int) pooltest.Config {
+	config := smallPool()
+	config.Format.NodeSize = size
+	return config
+}
+
+// Unlinking under a snapshot takes metadata and frees none.
+func TestSubvolumesCanBeDeletedWhenFilesNoLongerCan(t *testing.T) {
+	t.Parallel()
+	for _, nodeSize := range []int{4096, 16384, 65536} {
+		t.Run(fmt.Sprint(nodeSize), func(t *testing.T) {
+			p, v := newVolume(t, smallPoolWithNodes(nodeSize))
+			const files = 6000
+			for i := range files {
+				pooltest.Apply(t, v, fscore.PutFile{Dir: root, Name: fmt.Sprint(i), Data: stamp(i, 2000)})
+			}
+			p.Snapshot("snapshot", v)
+			other := p.CreateVolume("other", nil)
+			fillWithData(t, other, "data")
+			fillWithMetadata(t, other)
+			var err error
+			for i := 0; i < files && err == nil; i += 3 {
+				_, err = v.Apply(fscore.Remove{Dir: root, Name: fmt.Sprint(i), Evict: true})
+			}
+			wantErrno(t, err, syscall.ENOSPC)
+			for _, name := range []string{"v", "snapshot", "other"} {
+				p.DeleteVolume(name)
+			}
+			wantEmpty(t, p)
+		})
+	}
+}
+
+func TestFilesShrinkOnAFullPool(t *testing.T) {
+	t.Parallel()
+	_, v := newVolume(t, smallPool())
+	small := pooltest.CreateFile(t, v, root, "small", stamp(1, 2*block))
+	must(t, v.Sync())
+	fillWithData(t, v, "data")
+	pooltest.Apply(t, v, fscore.SetAttr{Ino: small, Size: new(uint64(5000))})
+	pooltest.Apply(t, v, fscore.SetAttr{Ino: pooltest.Find(t, v, "data"), Size: new(uint64(mib))})
+	wantFile(t, v, "small", stamp(1, 2*block)[:5000])
+}
+
+// Reservations make more metadata chunks than the blocks come to need.
+func TestChunksMadeForReservationsComeBack(t *testing.T) {
+	t.Parallel()
+	p, v := newVolume(t, pooltest.Config{Size: 512 * mib})
+	const files = 12000
+	for i := range files {
+		pooltest.Apply(t, v, fscore.PutFile{Dir: root, Name: fmt.Sprint(i), Data: stamp(i, 2000)})
+	}
+	rng := pooltest.Rand(t)
+	for range 200 {
+		for range 20 {
+			pooltest.Apply(t, v, fscore.SetAttr{Ino: root + 1 + fscore.Ino(rng.IntN(files)), Mode: new(uint32(0o600))})
+		}
+		must(t, v.Sync())
+	}
+	reclaim(t, p)
+	if space := p.Space(); space.Capacity-space.Available > 3*space.MetadataUsed {
+		t.Errorf("metadata keeps too much from data: %+v", space)
+	}
+}
+
+// With no room for a new chunk, the write depends on free space that has yet to be read.
+func TestUnreadableFreeSpaceFailsTheWriteAndNotThePool(t *testing.T) {
+	t.Parallel()
+	p, v := newVolume(t, smallPoolWithNodes(16384))
+	fillWithData(t, v, "data")
+	pooltest.Apply(t, v, fscore.Remove{Dir: root, Name: "data", Evict: true})
+	ino := pooltest.CreateFile(t, v, root, "file", nil)
+	p.Reopen()
+	v = p.Volume("v")
+	pooltest.Apply(t, v, fscore.SetAttr{Ino: ino}) // brings its leaf into memory
+	heal := p.Faults.Fail(faultdev.Read, syscall.EIO)
+	_, err := v.Apply(fscore.Write{Ino: ino, Data: stamp(1, mib)})
+	heal()
+	if fscore.Errno(err) != syscall.EIO {
+		t.Errorf("the write gave %v", err)
+	}
+	pooltest.WriteAt(t, v, ino, 0, stamp(2, 70*mib))
+	must(t, v.Sync())
+	wantFile(t, v, "file", stamp(2, 70*mib))
+}
+
+// Each file has an extent that is partly overwritten, and so stays allocated.
+func TestFilesAreRewrittenSideBySideOnANearlyFullPool(t *testing.T) {
+	t.Parallel()
+	p, v := newVolume(t, pooltest.Config{Size: 256 * mib})
+	const files = 8
+	size := int(p.Space().Capacity) * 85 / 100 / files / mib * mib
+	var inos []fscore.Ino
+	for i := range files {
+		inos = append(inos, pooltest.CreateFile(t, v, root, fmt.Sprint(i), stamp(i, size)))
+	}
+	for at := 0; at < size; at += mib {
+		for _, ino := range inos {
+			pooltest.WriteAt(t, v, ino, uint64(at), make([]byte, mib))
+		}
+	}
+	wantFile(t, v, "0", make([]byte, size))
+}

@@ -1,0 +1,60 @@
+package space
+
+// begin notes the generation of the commit that is starting.
+func (a *Allocator) begin(generation uint64) {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	a.generation = generation
+}
+
+// pin notes space that the running commit frees.
+func (a *Allocator) pin(g *group, r Range) {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	g.pinned = append(g.pinned, pin{r, a.generation})
+	g.class.pinned += r.Length
+}
+
+// giveBack frees space that no commit and no reader has seen.
+func (a *Allocator) giveBack(g *group, r Range) {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	g.free, g.longest = g.free.add(r), g.Length
+	g.update(g.available+r.Length, g.loaded)
+}
+
+// Unpin makes available what the commits up to a generation freed. They must be
+// durable, and the readers of earlier ones gone. Groups that are not in use
+// keep up to loadedRuns free runs in memory.
+func (a *Allocator) Unpin(generation uint64, loadedRuns int) {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	kept := 0
+	for _, g := range a.groups {
+		g.unpin(generation)
+		// A group can be loaded again once every tree that may be lent knows what was taken from it.
+		idle := g.loaded && !g.broken && g.settledBy <= generation && g.class.ready >= g.class.reserved+g.available
+		if kept += len(g.free); kept > loadedRuns && idle {
+			g.free = nil
+			g.update(g.available, false)
+		}
+	}
+}
+
+func (g *group) unpin(generation uint64) {
+	var ranges []Range
+	for ; len(g.pinned) > 0 && g.pinned[0].generation <= generation; g.pinned = g.pinned[1:] {
+		ranges = append(ranges, g.pinned[0].Range)
+	}
+	if len(g.pinned) == 0 {
+		g.pinned = nil
+	}
+	freed := normalize(ranges)
+	if g.class.pinned -= freed.total(); len(freed) == 0 || g.broken {
+		return
+	}
+	if g.longest = g.Length; g.loaded {
+		g.free = g.free.union(freed)
+	}
+	g.update(g.available+freed.total(), g.loaded)
+}

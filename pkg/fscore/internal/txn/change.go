@@ -1,0 +1,151 @@
+package txn
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"syscall"
+
+	"github.com/cowpool/cowpool/pkg/fscore/internal/format"
+	"github.com/cowpool/cowpool/pkg/fscore/internal/space"
+)
+
+// Need is the worst case of a change.
+type Need struct {
+	Items   int // that it touches in distant places of the tree
+	Pages   int // of data that it may buffer
+	Purpose space.Purpose
+	// Unseen says that no reader can tell, so a read-only subvolume allows it.
+	Unseen bool
+}
+
+// The metadata that work is expected to cost a commit at most.
+const (
+	// blockCost, in blocks: the copy, half of a split, and twice its size in new references.
+	blockCost = 4
+	refCost   = 256
+	pageCost  = 512 // a file extent, an extent item, a checksum and a free run
+)
+
+// Try is Change without waiting: where the pool lacks space it gives the allocator's error.
+func (r *Root) Try(need Need, change func() (pages int, err error)) error {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.deleted.Load() {
+		return syscall.ESTALE
+	}
+	if err := r.m.Writable(); err != nil || r.ReadOnly() && !need.Unseen {
+		return syscall.EROFS
+	}
+	worst := space.Amount{
+		Data:     uint64(need.Pages) * format.SectorSize,
+		Metadata: uint64(need.Items*(r.Tree.Height()+1)*blockCost*r.m.store.NodeSize + need.Pages*pageCost),
+	}
+	if err := r.m.alloc.Reserve(worst, need.Purpose); err != nil {
+		return err
+	}
+	if err := r.join(); err != nil {
+		r.m.alloc.Exchange(worst, space.Amount{})
+		return err
+	}
+	pages := 0
+	// A panic would leave half a change for the next commit.
+	completed := false
+	defer func() {
+		if !completed {
+			r.m.fail(fmt.Errorf("a change to subvolume %d panicked", r.ID()))
+		}
+	}()
+	err, undoErr := r.Tree.Atomically(func() (err error) {
+		pages, err = change()
+		return err
+	})
+	completed = true
+	if undoErr != nil {
+		r.m.fail(fmt.Errorf("undoing a change to subvolume %d: %w", r.ID(), undoErr))
+	}
+	r.charge(worst, pages)
+	return err
+}
+
+// Change reserves space and runs change with the Root locked for writing. If
+// change fails, the tree is put back. change returns by how many pages the
+// buffered data grew or shrank: their space stays reserved for NewExtent.
+func (r *Root) Change(need Need, change func() (pages int, err error)) error {
+	r.throttle()
+	return r.m.untilRoom(func() error { return r.Try(need, change) })
+}
+
+// How often a change that lacks space is tried again after a commit.
+const (
+	fullRetries = 2 // one commit frees extents, the next their chunks
+	busyRetries = 100
+)
+
+// untilRoom repeats an attempt that lacks space for as long as commits may help.
+func (m *Manager) untilRoom(attempt func() error) error {
+	for full, busy := 0, 0; ; {
+		cleaning := m.DropsLeft() > 0
+		switch err := attempt(); {
+		case !errors.Is(err, space.ErrFull) && !errors.Is(err, space.ErrBusy):
+			return err
+		case cleaning:
+			full = 0
+		case errors.Is(err, space.ErrBusy):
+			busy++
+		default:
+			full++
+		}
+		if full > fullRetries || busy > busyRetries {
+			return syscall.ENOSPC
+		}
+		if err := m.tidy(context.Background()); err != nil {
+			return err
+		}
+	}
+}
+
+func (r *Root) join() error {
+	if r.joined != nil {
+		return nil
+	}
+	m := r.m
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if m.closing {
+		return ErrClosed
+	}
+	r.joined, r.last = m.open, m.open
+	m.open.roots = append(m.open.roots, r)
+	return nil
+}
+
+// charge turns a worst case into what the work so far really needs.
+func (r *Root) charge(worst space.Amount, pages int) {
+	w := &r.work
+	w.extra += uint64(max(0, pages)) * pageCost
+	blocks := r.Tree.Dirtied()
+	reserved := uint64(blocks*blockCost*r.m.store.NodeSize+len(w.refs)*refCost) + w.extra
+	r.m.alloc.Exchange(worst, space.Amount{Data: uint64(pages * format.SectorSize), Metadata: reserved - w.reserved})
+	load := int64(blocks + (len(w.refs)+len(w.extents))/64)
+	if r.joined.load.Add(load-w.load) > r.m.maxLoad && !reached(r.joined.closed) {
+		r.m.hurry()
+	}
+	w.reserved, w.load = reserved, load
+}
+
+// lightLoad is the load up to which a Root is not slowed for the sake of others.
+const lightLoad = 32
+
+// throttle holds a writer back while the commit of its transaction is overdue.
+func (r *Root) throttle() {
+	r.mu.RLock()
+	t, own := r.joined, r.work.load
+	r.mu.RUnlock()
+	if t == nil {
+		return
+	}
+	if load := t.load.Load(); load > 4*r.m.maxLoad || load > 2*r.m.maxLoad && own > lightLoad {
+		_ = r.m.await(context.Background(), t, t.closed) // the change itself reports a failed pool
+	}
+}

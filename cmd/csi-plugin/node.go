@@ -27,6 +27,9 @@ import (
 // most of a pod's default 30 seconds for the last commit.
 const stopGrace = 10 * time.Second
 
+// cleanerGrace is how long a stopping plugin goes on freeing deleted volumes.
+const cleanerGrace = 5 * time.Second
+
 // nodePlugin is the running plugin.
 type nodePlugin struct {
 	flags  *nodeFlags
@@ -131,7 +134,13 @@ func (n *nodePlugin) openPools() (map[string]*catalog.Catalog, error) {
 	if err != nil {
 		return nil, err
 	}
-	n.atStop(pool.Close)
+	n.atStop(func() error {
+		// A half-freed subvolume is valid, but btrfs check --mode=lowmem takes it for damage.
+		ctx, cancel := context.WithTimeout(context.Background(), cleanerGrace)
+		defer cancel()
+		_ = pool.Reclaim(ctx) // the next start goes on from there, and Close reports a failure
+		return pool.Close()
+	})
 	c, err := catalog.Open(pool.Pool, catalog.Options{Overcommit: n.flags.overcommit, Logger: log})
 	if err != nil {
 		return nil, fmt.Errorf("opening the catalog on %q: %w", n.flags.devices, err)

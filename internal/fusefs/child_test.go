@@ -132,6 +132,9 @@ func (c *Child) SetLimit(bytes uint64, _ *bool) error {
 
 // Snapshot takes one of the mounted subvolume, into the top level.
 func (c *Child) Snapshot(name string, _ *bool) error {
+	if !c.server.AwaitWriteback() {
+		return errors.New("the writeback did not end")
+	}
 	_, err := c.pool.Top().CreateSubvolume(fscore.SubvolumeSpec{Dir: fscore.RootIno, Name: name, Source: c.root, ReadOnly: true})
 	return err
 }

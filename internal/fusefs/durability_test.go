@@ -1,6 +1,7 @@
 package fusefs
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"os"
@@ -126,25 +127,38 @@ func TestSnapshotHolds(t *testing.T) {
 			must(t, unix.Msync(mapping, unix.MS_SYNC))
 		},
 		"unmapped stores": func(t *testing.T, file *os.File) {
-			needKernel(t, "6.16")
 			mapping := mapShared(t, file, len(data))
 			copy(mapping, data)
 			must(t, unix.Munmap(mapping))
 		},
 		"unmapped stores to a closed file": func(t *testing.T, file *os.File) {
-			needKernel(t, "6.16")
 			mapping := mapShared(t, file, len(data))
 			must(t, file.Close())
 			copy(mapping, data)
 			must(t, unix.Munmap(mapping))
 		},
 		"unmapped stores made during writeback": func(t *testing.T, file *os.File) {
-			needKernel(t, "6.16")
 			mapping := mapShared(t, file, len(data))
 			copy(mapping, pattern(2, len(data)))
 			must(t, unix.SyncFileRange(int(file.Fd()), 0, 0, unix.SYNC_FILE_RANGE_WRITE))
 			copy(mapping, data)
 			must(t, unix.Munmap(mapping))
+		},
+		// This is all that munmap does on older kernels. Scattered pages take more
+		// requests than the kernel queues at a time.
+		"stores whose writeback has only begun": func(t *testing.T, file *os.File) {
+			before := bytes.Clone(data)
+			for at := 0; at < len(data); at += 8 * 4096 {
+				before[at]++
+			}
+			_, err := file.Write(before)
+			must(t, err)
+			mapping := mapShared(t, file, len(data))
+			t.Cleanup(func() { must(t, unix.Munmap(mapping)) })
+			for at := 0; at < len(data); at += 8 * 4096 {
+				mapping[at] = data[at]
+			}
+			must(t, unix.SyncFileRange(int(file.Fd()), 0, 0, unix.SYNC_FILE_RANGE_WRITE))
 		},
 		"stores before a close": func(t *testing.T, file *os.File) {
 			mapping := mapShared(t, file, len(data))

@@ -12,6 +12,7 @@ import (
 const (
 	opForget      = 2
 	opRead        = 15
+	opWrite       = 16
 	opFsync       = 20
 	opGetXattr    = 22
 	opListXattr   = 23
@@ -45,7 +46,7 @@ func newRequest(b *buffer, length int) request {
 }
 
 // view reads the start of a buffer as one of the protocol's structures.
-func view[T fuse.InHeader | fuse.InitIn | fuse.ReadIn | fuse.GetXAttrIn | fuse.IoctlIn | fuse.OutHeader](p []byte) *T {
+func view[T fuse.InHeader | fuse.InitIn | fuse.ReadIn | fuse.WriteIn | fuse.GetXAttrIn | fuse.IoctlIn | fuse.OutHeader](p []byte) *T {
 	return (*T)(unsafe.Pointer(&p[0])) // Every buffer is aligned, and longer than these.
 }
 
@@ -56,6 +57,11 @@ func (r request) header() *fuse.InHeader { return view[fuse.InHeader](r.bytes())
 func (r request) isForget() bool {
 	op := r.header().Opcode
 	return op == opForget || op == opBatchForget
+}
+
+// isWriteback reports whether the request brings stores to a shared mapping.
+func (r request) isWriteback() bool {
+	return r.header().Opcode == opWrite && view[fuse.WriteIn](r.bytes()).WriteFlags&fuse.WRITE_CACHE != 0
 }
 
 // needsDevice reports whether the request is likely to wait for a disk.

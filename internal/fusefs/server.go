@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 
@@ -99,6 +100,12 @@ func (s *Server) Close() error {
 	<-s.done
 	return s.err
 }
+
+// AwaitWriteback lets the mapped pages that the kernel has begun to write reach
+// the engine. Call it before a snapshot: munmap on older kernels starts those
+// writes and does not wait for them. On a mount whose writeback never pauses it
+// gives up after a few seconds, and returns false.
+func (s *Server) AwaitWriteback() bool { return s.session.awaitWriteback(5 * time.Second) }
 
 // Device returns the st_dev of the mount and of its bind mounts.
 func (s *Server) Device() uint64 { return s.connection.device }

@@ -8,7 +8,6 @@ import (
 	"runtime/debug"
 	"sync"
 	"sync/atomic"
-	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
@@ -30,8 +29,9 @@ type session struct {
 	readers  readers
 
 	received atomic.Uint64
-	// forgetting counts FORGETs in hand, and the read that may be bringing one.
-	forgetting atomic.Int32
+	// Nobody in the kernel waits for these two, so at times we must.
+	forgets, writebacks tally
+	reads               atomic.Int32 // in hand
 
 	stopped atomic.Bool
 	mu      sync.Mutex
@@ -57,7 +57,7 @@ func newSession(fd int, fs fuse.RawFileSystem, root nodeID, failures *failureLog
 func protocolOptions(failures *failureLog) *fuse.MountOptions {
 	return &fuse.MountOptions{
 		MaxWrite:                 fscore.MaxWrite,
-		MaxBackground:            32,
+		MaxBackground:            maxBackground,
 		ExplicitDataCacheControl: true,
 		EnableSymlinkCaching:     true,
 		IDMappedMount:            true,
@@ -156,27 +156,26 @@ func pollIn(fd int) unix.PollFd { return unix.PollFd{Fd: int32(fd), Events: unix
 // receive takes a request from the kernel's queue without waiting.
 func (s *session) receive() (request, error) {
 	b := getBuffer(largeBuffer)
-	s.forgetting.Add(1)
+	// Until its kind is known, the request may be either.
+	s.forgets.inHand.Add(1)
+	s.writebacks.inHand.Add(1)
+	defer s.forgets.inHand.Add(-1)
+	defer s.writebacks.inHand.Add(-1)
 	length, err := unix.Read(s.fd, b.bytes)
 	if err != nil {
-		s.forgetting.Add(-1)
 		b.release()
 		return request{}, err
 	}
 	s.received.Add(1)
 	req := newRequest(b, length)
-	if !req.isForget() {
-		s.forgetting.Add(-1)
-	}
+	s.count(req, +1)
 	return req, nil
 }
 
 // answer carries out a request and releases it.
 func (s *session) answer(req request) {
 	defer req.buffer.release()
-	if req.isForget() {
-		defer s.forgetting.Add(-1)
-	}
+	defer s.count(req, -1)
 	b := getBuffer(req.replySize())
 	defer b.release()
 
@@ -208,27 +207,4 @@ func (s *session) handle(req request, out []byte) []byte {
 	}
 	*view[fuse.OutHeader](out) = fuse.OutHeader{Length: uint32(outHeaderSize), Status: -int32(status), Unique: header.Unique}
 	return out[:outHeaderSize]
-}
-
-// awaitForgets waits, for at most patience, until the FORGETs that the kernel
-// has queued so far are carried out. Nobody waits for a FORGET in the kernel,
-// which even lets a few later requests overtake it.
-func (s *session) awaitForgets(patience time.Duration) {
-	const overtakers = 32 // the kernel allows 8
-	deadline := time.Now().Add(patience)
-	waitWhile := func(condition func() bool) {
-		for condition() && !s.stopped.Load() && time.Now().Before(deadline) {
-			time.Sleep(reliefDelay / 4)
-		}
-	}
-	start := s.received.Load()
-	waitWhile(func() bool { return s.received.Load()-start < overtakers && s.queued() })
-	waitWhile(func() bool { return s.forgetting.Load() > 0 })
-}
-
-// queued reports whether the kernel may have a request that nobody has read.
-func (s *session) queued() bool {
-	fds := [...]unix.PollFd{pollIn(s.fd)}
-	_, err := unix.Poll(fds[:], 0)
-	return err != nil || fds[0].Revents == unix.POLLIN
 }

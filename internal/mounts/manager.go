@@ -158,6 +158,13 @@ func (m *Manager) Serves(id, path string) (bool, error) {
 	return s.serves(t.top(path)), err
 }
 
+// Settle prepares a volume for being copied, if it is staged.
+func (m *Manager) Settle(id string) {
+	if s := m.live(id); s != nil && !s.server.AwaitWriteback() {
+		m.log.Warn("copying a volume while mapped pages are still being written back", "volume", id)
+	}
+}
+
 // Close stops serving every volume and unmounts the staging paths. No other call
 // may be running, or follow.
 //

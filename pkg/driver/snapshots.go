@@ -10,8 +10,8 @@ import (
 	"github.com/cowpool/cowpool/internal/catalog"
 )
 
-// CreateSnapshot needs no barrier: without a writeback cache, every write that has
-// returned, and every mmap store that was synced or unmapped, has reached the engine.
+// CreateSnapshot waits only for mapped pages that are on their way: without a
+// writeback cache, every write that has returned has reached the engine.
 func (c *controller) CreateSnapshot(ctx context.Context, req *csi.CreateSnapshotRequest) (*csi.CreateSnapshotResponse, error) {
 	if req.GetName() == "" {
 		return nil, missing("name")
@@ -33,6 +33,7 @@ func (c *controller) CreateSnapshot(ctx context.Context, req *csi.CreateSnapshot
 	if err := cmp.Or(c.checkNotElsewhere(catalog.Snapshot, req.GetName(), pool), err); err != nil {
 		return nil, err
 	}
+	c.mounts.Settle(source.String())
 	item, err := pool.CreateSnapshot(ctx, catalog.Spec{Name: req.GetName(), Source: source, Owner: owner})
 	if err != nil {
 		return nil, err

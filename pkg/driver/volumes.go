@@ -37,6 +37,7 @@ func (c *controller) CreateVolume(ctx context.Context, req *csi.CreateVolumeRequ
 	if err := cmp.Or(c.checkNotElsewhere(catalog.Volume, req.GetName(), pool), err); err != nil {
 		return nil, err
 	}
+	c.mounts.Settle(sourceID.String())
 	item, err := pool.CreateVolume(ctx, catalog.Spec{
 		Name: req.GetName(), Size: size, Source: sourceID, Parameters: parameters.stored(), Owner: parameters.owner,
 	})

@@ -3,8 +3,10 @@ package fscore_test
 import (
 	"fmt"
 	"strings"
+	"sync/atomic"
 	"testing"
 
+	"github.com/cowpool/cowpool/internal/faultdev"
 	"github.com/cowpool/cowpool/internal/pooltest"
 	"github.com/cowpool/cowpool/pkg/fscore"
 )
@@ -94,5 +96,26 @@ func TestSnapshotLeavesOutUnlinkedFiles(t *testing.T) {
 	wantUsageRight(t, snapshot)
 	if got := pooltest.ReadFile(t, v, orphan); string(got) != string(data) {
 		t.Error("the source's unlinked file has changed")
+	}
+}
+
+// The root of a tall tree has dozens of children, whose counts must not lie all over the extent tree.
+func TestSnapshotOfATallTreeWritesLittleMore(t *testing.T) {
+	t.Parallel()
+	p, v := newVolume(t, smallNodes())
+	empty, rng := p.CreateVolume("empty", nil), pooltest.Rand(t)
+	for i := range 40 {
+		pooltest.AddLeaves(t, v, rng, fmt.Sprint(i), 150)
+		must(t, v.Sync())
+	}
+	var written atomic.Int64
+	defer p.Faults.Intercept(faultdev.Write, func(call faultdev.Call) error {
+		written.Add(call.Length)
+		return nil
+	})()
+	p.Snapshot("of empty", empty)
+	least := written.Swap(0)
+	if p.Snapshot("of tall", v); 2*written.Load() > 3*least {
+		t.Errorf("the snapshot wrote %d bytes, an empty volume's %d", written.Load(), least)
 	}
 }

@@ -112,23 +112,30 @@ func (e *Extent) walkHeader(w *wire) {
 
 // ParseExtent decodes an extent or metadata item.
 func ParseExtent(key Key, value []byte) Extent {
-	e, _ := parseExtent(key, value)
+	w := reader(value)
+	e := w.extentHead(key)
+	const shortestRef = 9
+	e.Inline = make([]CountedRef, 0, len(w.buf)/shortestRef+1)
+	for len(w.buf) > 0 {
+		e.Inline = append(e.Inline, w.inlineRef())
+	}
 	return e
 }
 
-func parseExtent(key Key, value []byte) (e Extent, whole bool) {
-	w := reader(value)
-	e.walkHeader(&w)
+// extentHead reads what precedes the inline references.
+func (w *wire) extentHead(key Key) (e Extent) {
+	e.walkHeader(w)
 	if key.Type == TypeExtent && e.Flags&ExtentTreeBlock != 0 {
 		e.BlockInfo = w.take(treeBlockInfoSize)
 	}
-	for len(w.buf) > 0 {
-		r := CountedRef{Count: 1}
-		w.u8((*uint8)(&r.Type))
-		r.walk(&w, true)
-		e.Inline = append(e.Inline, r)
-	}
-	return e, !w.short
+	return e
+}
+
+func (w *wire) inlineRef() CountedRef {
+	r := CountedRef{Count: 1}
+	w.u8((*uint8)(&r.Type))
+	r.walk(w, true)
+	return r
 }
 
 // Encode returns the stored form.
@@ -148,10 +155,11 @@ func (e *Extent) Encode() []byte {
 func (g Geometry) MaxExtentItem() int { return (g.NodeSize-HeaderSize)/16 - ItemSize }
 
 func validExtent(key Key, value []byte) bool {
-	e, whole := parseExtent(key, value)
+	w := reader(value)
+	e := w.extentHead(key)
 	isData := e.Flags == ExtentData
 	switch {
-	case !whole || e.Refs == 0 || key.ID%SectorSize != 0:
+	case e.Refs == 0 || key.ID%SectorSize != 0:
 		return false
 	case !isData && e.Flags&^ExtentFullBackref != ExtentTreeBlock:
 		return false
@@ -161,15 +169,16 @@ func validExtent(key Key, value []byte) bool {
 		return false
 	}
 	var total uint64
-	for i, r := range e.Inline {
+	for before := (Ref{}); len(w.buf) > 0; {
+		r := w.inlineRef()
 		fits := r.Type == TypeTreeBlockRef || r.Type == TypeSharedBlockRef
 		if isData {
 			fits = r.Type == TypeDataRef || r.Type == TypeSharedDataRef
 		}
-		if !fits || r.Count == 0 || i > 0 && e.Inline[i-1].Compare(r.Ref) > 0 {
+		if !fits || r.Count == 0 || before.Compare(r.Ref) > 0 {
 			return false
 		}
-		total += uint64(r.Count)
+		before, total = r.Ref, total+uint64(r.Count)
 	}
-	return total <= e.Refs
+	return !w.short && total <= e.Refs
 }

@@ -18,11 +18,11 @@ type group struct {
 	class *class
 
 	// These are guarded by Allocator.mu.
-	capacity  uint64 // the length, less what lies over superblocks
-	available uint64 // neither allocated nor pinned
-	longest   uint64 // no free run is longer
-	free      runs   // valid only if loaded
-	pinned    []pin  // oldest first
+	capacity  uint64        // the length, less what lies over superblocks
+	available uint64        // neither allocated nor pinned
+	lacks     [zones]uint64 // if not 0, no free run there is this long
+	free      runs          // valid only if loaded
+	pinned    []pin         // oldest first
 	loaded    bool
 	broken    bool   // its free space is damaged, so it gives none
 	settledBy uint64 // a commit that holds all that was taken from it
@@ -118,7 +118,7 @@ func withoutShadows(c *format.Chunk, free runs) runs {
 
 // addGroup adds a chunk that lies after all others.
 func (a *Allocator) addGroup(c *format.Chunk, used uint64) *group {
-	g := &group{Chunk: c, class: a.classOf(c.Kind()), used: used, longest: c.Length}
+	g := &group{Chunk: c, class: a.classOf(c.Kind()), used: used}
 	g.capacity = withoutShadows(c, runs{{c.Start, c.Length}}).total()
 	g.update(less(g.capacity, used), false)
 	g.class.capacity += g.capacity
@@ -159,7 +159,6 @@ func (a *Allocator) load(g *group) error {
 		return nil
 	}
 	if err != nil && !errors.Is(err, format.ErrCorrupt) {
-		g.longest = 0 // so that searches pass it by
 		return err
 	}
 	free = withoutShadows(g.Chunk, free)
@@ -173,7 +172,8 @@ func (a *Allocator) load(g *group) error {
 		a.log.Error("a chunk's free space cannot be trusted and will not be used", "chunk", g.Start, "error", err)
 		free, g.broken = nil, true
 	}
-	g.free, g.longest = free, g.Length
+	g.free = free
+	clear(g.lacks[:])
 	g.update(free.total(), true)
 	return nil
 }

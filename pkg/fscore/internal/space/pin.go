@@ -19,7 +19,8 @@ func (a *Allocator) pin(g *group, r Range) {
 func (a *Allocator) giveBack(g *group, r Range) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	g.free, g.longest = g.free.add(r), g.Length
+	g.free = g.free.add(r)
+	clear(g.lacks[:])
 	g.update(g.available+r.Length, g.loaded)
 }
 
@@ -53,7 +54,7 @@ func (g *group) unpin(generation uint64) {
 	if g.class.pinned -= freed.total(); len(freed) == 0 || g.broken {
 		return
 	}
-	if g.longest = g.Length; g.loaded {
+	if clear(g.lacks[:]); g.loaded {
 		g.free = g.free.union(freed)
 	}
 	g.update(g.available+freed.total(), g.loaded)

@@ -7,45 +7,69 @@ import (
 	"github.com/cowpool/cowpool/pkg/fscore/internal/format"
 )
 
+// zone is a part of every group.
+//
+// Tree blocks above the leaves keep to the far end, and leaves stay out of it.
+// A snapshot then finds the counts of its root's children side by side.
+type zone int
+
+const (
+	anywhere zone = iota
+	nearEnd
+	farEnd
+	zones
+)
+
+func (g *group) bounds(z zone) Range {
+	// A node has hundreds of children, so the far end can be small.
+	border := g.End() - g.Length/64
+	switch z {
+	case nearEnd:
+		return between(g.Start, border)
+	case farEnd:
+		return between(border, g.End())
+	default:
+		return Range{g.Start, g.Length}
+	}
+}
+
 // request describes the space to look for.
 type request struct {
 	least, most, align uint64
-	// fromTop keeps such allocations together, at the far end of a group.
-	fromTop bool
+	zone               zone
 }
 
-func (q request) fit(run Range) (Range, bool) {
-	start, end := (run.Start+q.align-1)/q.align*q.align, run.End()/q.align*q.align
+func (q request) fit(run, within Range) (Range, bool) {
+	start := (max(run.Start, within.Start) + q.align - 1) / q.align * q.align
+	end := min(run.End(), within.End()) / q.align * q.align
 	if start >= end || end-start < q.least {
 		return Range{}, false
 	}
-	length := min(end-start, q.most)
-	if q.fromTop {
-		start = end - length
-	}
-	return Range{start, length}, true
+	return Range{start, min(end-start, q.most)}, true
 }
 
 // search goes once round a loaded group's free runs, from the cursor.
 func (g *group) search(q request) (Range, bool) {
-	count, first := len(g.free), g.free.search(g.class.cursor)
-	for step := range count {
-		i := (first + step) % count
-		if q.fromTop {
-			i = count - 1 - step
-		}
-		if r, ok := q.fit(g.free[i]); ok {
+	within := g.bounds(q.zone)
+	first := g.free.search(within.Start)
+	if q.zone != farEnd {
+		first = g.free.search(g.class.cursor)
+	}
+	for step := range len(g.free) {
+		if r, ok := q.fit(g.free[(first+step)%len(g.free)], within); ok {
 			return r, true
 		}
 	}
-	g.longest = q.least - 1
+	g.lacks[q.zone] = q.least
 	return Range{}, false
 }
 
 // candidate returns a group that may satisfy q: the cursor's, or else the first.
 func (c *class) candidate(q request) *group {
-	promising := func(g *group) bool { return g != nil && min(g.available, g.longest) >= q.least }
-	if g := findGroup(c.groups, c.cursor); promising(g) && !q.fromTop {
+	promising := func(g *group) bool {
+		return g != nil && g.available >= q.least && (g.lacks[q.zone] == 0 || q.least < g.lacks[q.zone])
+	}
+	if g := findGroup(c.groups, c.cursor); promising(g) && q.zone != farEnd {
 		return g
 	}
 	if i := slices.IndexFunc(c.groups, promising); i >= 0 {
@@ -59,13 +83,14 @@ func (a *Allocator) take(c *class, q request) (Range, bool) {
 		if !g.loaded {
 			if err := a.load(g); err != nil {
 				a.log.Warn("a chunk's free space cannot be read", "chunk", g.Start, "error", err)
+				g.lacks[q.zone] = q.least
 			}
 			continue
 		}
 		if r, ok := g.search(q); ok {
 			g.free, g.settledBy = g.free.remove(r), a.generation+2
 			g.update(g.available-r.Length, true)
-			if !q.fromTop {
+			if q.zone != farEnd {
 				c.cursor = r.End() - 1
 			}
 			return r, true
@@ -95,18 +120,22 @@ func (a *Allocator) TakeData(length uint64) (Range, error) {
 	return Range{}, errOverdrawn
 }
 
-// takeBlock allocates a tree block. Blocks above the leaves are kept together,
-// so that a snapshot finds the counts of its root's children in few leaves.
+// takeBlock allocates a tree block.
 func (a *Allocator) takeBlock(tree uint64, level uint8) (uint64, error) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	c := &a.metadata
+	c, preferred := &a.metadata, nearEnd
 	if tree == format.ChunkTree {
 		c = &a.system
 	}
+	if level > 0 {
+		preferred = farEnd
+	}
 	for {
-		if r, ok := a.take(c, request{a.nodeSize, a.nodeSize, a.nodeSize, level > 0}); ok {
-			return r.Start, nil
+		for _, z := range [...]zone{preferred, anywhere} {
+			if r, ok := a.take(c, request{a.nodeSize, a.nodeSize, a.nodeSize, z}); ok {
+				return r.Start, nil
+			}
 		}
 		if !a.grow(c) {
 			return 0, errOverdrawn

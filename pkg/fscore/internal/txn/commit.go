@@ -225,7 +225,7 @@ func (c *commit) finish() {
 	c.Manager.finished, t.roots = t, nil
 	c.mu.Unlock()
 	close(t.finished)
-	go c.Manager.release(t, before, superseded, extents, c.deaths)
+	go c.release(t, before, superseded, extents, c.deaths)
 }
 
 // runsPerBlock scales the memory for free space with that for dirty blocks.

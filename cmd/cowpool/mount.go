@@ -7,12 +7,12 @@ import (
 	"os"
 	"os/signal"
 	"strings"
-	"syscall"
 	"time"
 
 	"github.com/spf13/cobra"
 
 	"github.com/cowpool/cowpool/internal/fusefs"
+	"github.com/cowpool/cowpool/internal/signals"
 	"github.com/cowpool/cowpool/pkg/fscore"
 )
 
@@ -27,7 +27,7 @@ func newMountCommand(pool *poolFlags) *cobra.Command {
 		Long: `Mount a pool that is not in use, with its nested subvolumes.
 
 The command stays in the foreground. It ends when DIR is unmounted and every change
-is on disk. SIGINT and SIGTERM unmount DIR.
+is on disk. SIGINT, SIGTERM and SIGHUP unmount DIR.
 
 Options:
   ro, rw         with ro, nothing is written to the devices (default rw)
@@ -55,9 +55,9 @@ Options:
 
 func runMount(flags *poolFlags, options mountOptions, dir string) (err error) {
 	// Caught until the end, so that an impatient signal cannot cut the last commit short.
-	signals := make(chan os.Signal, 2)
-	signal.Notify(signals, syscall.SIGINT, syscall.SIGTERM)
-	defer signal.Stop(signals)
+	stops := make(chan os.Signal, 2)
+	signal.Notify(stops, signals.Stop()...)
+	defer signal.Stop(stops)
 
 	pool, closeAll, err := flags.open(options.readOnly)
 	if err != nil {
@@ -81,22 +81,22 @@ func runMount(flags *poolFlags, options mountOptions, dir string) (err error) {
 	}
 	select {
 	case <-server.Done():
-	case <-signals:
-		err = windDown(server, signals)
+	case <-stops:
+		err = windDown(server, stops)
 	}
 	// If the connection broke instead, a dead mount is still there.
 	return errors.Join(err, server.Close(), server.Detach())
 }
 
 // windDown unmounts, and gives programs that still use the mount time to finish.
-func windDown(server *fusefs.Server, signals <-chan os.Signal) error {
+func windDown(server *fusefs.Server, stops <-chan os.Signal) error {
 	if err := server.Detach(); err != nil {
 		return err
 	}
 	select {
 	case <-server.Done():
 		return nil
-	case <-signals:
+	case <-stops:
 	case <-time.After(closingTime):
 	}
 	slog.Warn("the mount may still be in use; open files and bind mounts now give errors")

@@ -8,6 +8,7 @@ import (
 	"io"
 	"os"
 	"os/exec"
+	"os/signal"
 	"path/filepath"
 	"strings"
 	"testing"
@@ -121,6 +122,13 @@ func TestMountEndsCommitted(t *testing.T) {
 		},
 		"SIGINT": func(p *mountProcess, file *os.File) {
 			p.must(errors.Join(file.Close(), p.cmd.Process.Signal(unix.SIGINT)))
+			p.wantExit(0, "")
+		},
+		"SIGHUP": func(p *mountProcess, file *os.File) {
+			if signal.Ignored(unix.SIGHUP) { // the test runs under nohup, and so does the command
+				p.must(p.cmd.Process.Signal(unix.SIGINT))
+			}
+			p.must(errors.Join(file.Close(), p.cmd.Process.Signal(unix.SIGHUP)))
 			p.wantExit(0, "")
 		},
 		"SIGTERM while in use": func(p *mountProcess, file *os.File) {

@@ -11,6 +11,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/cowpool/cowpool/internal/signals"
 	"github.com/cowpool/cowpool/internal/version"
 )
 
@@ -25,7 +26,7 @@ func main() {
 	}
 	// A log reader that goes away must not take the volumes with it.
 	signal.Ignore(syscall.SIGPIPE)
-	ctx, stop := signal.NotifyContext(context.Background(), syscall.SIGTERM, syscall.SIGINT)
+	ctx, stop := signal.NotifyContext(context.Background(), signals.Stop()...)
 	err := newRootCommand().ExecuteContext(ctx)
 	stop()
 	if err != nil {

@@ -92,6 +92,7 @@ func DescribeEngine(engine *fscore.Pool) Pool {
 		BadCopies: s.BadCopies, Cleaning: s.DeletedSubvolumes,
 		Capacity: s.Space.Capacity, Free: s.Space.Available,
 		DataUsed: s.Space.DataUsed, MetadataUsed: s.Space.MetadataUsed, Unclaimed: s.Space.DataUsed,
+		Volumes: []Item{}, Snapshots: []Item{},
 	}
 	if err := engine.Err(); err != nil {
 		pool.Failure = err.Error()
@@ -103,7 +104,7 @@ func DescribeEngine(engine *fscore.Pool) Pool {
 }
 
 func describeItems(c *catalog.Catalog, kind catalog.Kind) []Item {
-	var items []Item
+	items := []Item{}
 	for _, found := range c.List(kind) {
 		item := Item{Name: found.Name, ID: found.ID.String(), Size: found.Size, Created: found.Created}
 		problem := found.Problem

@@ -47,13 +47,14 @@ func (c *Catalog) Capacity(ctx context.Context) Capacity {
 	return account
 }
 
-// admit raises an entry's claim to size, if the difference is available.
-func (c *Catalog) admit(ctx context.Context, e *entry, size uint64) error {
-	account, needed, ok := c.tryAdmit(e, size)
+// admit raises an entry's claim to size, if the difference is available. A copy
+// starts with shared bytes of its source's, which its claim then pays for.
+func (c *Catalog) admit(ctx context.Context, e *entry, size, shared uint64) error {
+	account, needed, ok := c.tryAdmit(e, size, shared)
 	// Refusing would send the claim to another node, for space that is about to come back.
 	if !ok && needed <= minus(account.Claimable, account.Claimed) {
 		c.awaitCleaner(ctx, admitWait)
-		account, needed, ok = c.tryAdmit(e, size)
+		account, needed, ok = c.tryAdmit(e, size, shared)
 	}
 	if ok {
 		return nil
@@ -62,8 +63,9 @@ func (c *Catalog) admit(ctx context.Context, e *entry, size uint64) error {
 		ErrNoSpace, e, needed, account.Available(), account.Claimable, account.Claimed, account.Unclaimed)
 }
 
-func (c *Catalog) tryAdmit(e *entry, size uint64) (account Capacity, needed uint64, ok bool) {
+func (c *Catalog) tryAdmit(e *entry, size, shared uint64) (account Capacity, needed uint64, ok bool) {
 	account = c.measure()
+	account.Unclaimed = minus(account.Unclaimed, shared)
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	account.Claimed = c.claimed()

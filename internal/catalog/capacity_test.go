@@ -151,3 +151,15 @@ func TestExpansion(t *testing.T) {
 		t.Errorf("%d bytes are still available", got)
 	}
 }
+
+func TestRestoreIsNotChargedTwiceForItsSnapshotsData(t *testing.T) {
+	f := newFixture(t)
+	everything := f.available()
+	volume := f.volume("a", everything, ID{})
+	must(t, f.write(volume.ID, "file", 16, 1))
+	snapshot := f.snapshot("snapshot", volume.ID)
+	must(t, f.Delete(volume.ID))
+	tooMuch := Spec{Name: "b", Size: SizeRange{Required: everything + 1}, Source: snapshot.ID}
+	expectError(t, "one byte too many", errorOf(f.CreateVolume(t.Context(), tooMuch)), ErrNoSpace)
+	f.volume("b", everything, snapshot.ID)
+}

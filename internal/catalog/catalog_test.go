@@ -178,6 +178,7 @@ func TestChosenSize(t *testing.T) {
 		{SizeRange{}, 3 * mib, 3 * mib},
 		{SizeRange{Required: 1}, MinSize, MinSize},
 		{SizeRange{Required: 4 * mib}, 3 * mib, 4 * mib},
+		{SizeRange{Required: 2 * mib, Limit: 9 * mib}, 3 * mib, 3 * mib},
 		{SizeRange{Required: 2 * mib}, 3 * mib, 0},
 		{SizeRange{Limit: 2 * mib}, 3 * mib, 0},
 	} {

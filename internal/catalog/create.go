@@ -137,7 +137,11 @@ func (e *entry) satisfies(spec Spec) error {
 func (c *Catalog) writeNew(ctx context.Context, job *creation) (*fscore.Subvolume, error) {
 	e := job.entry
 	if e.key.kind == Volume {
-		if err := c.admit(ctx, e, e.Size); err != nil {
+		var shared fscore.Usage
+		if job.source != nil {
+			shared, _ = job.source.subvolume.Usage() // if it cannot be counted, nothing is credited
+		}
+		if err := c.admit(ctx, e, e.Size, shared.Bytes); err != nil {
 			return nil, err
 		}
 	}

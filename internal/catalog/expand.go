@@ -65,7 +65,7 @@ func (c *Catalog) writeSize(ctx context.Context, e *entry, size uint64) ([]byte,
 	if err := c.writable(); err != nil {
 		return nil, err
 	}
-	if err := c.admit(ctx, e, size); err != nil {
+	if err := c.admit(ctx, e, size, 0); err != nil {
 		return nil, err
 	}
 	top := c.pool.Top()

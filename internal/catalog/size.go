@@ -33,7 +33,7 @@ func (r SizeRange) choose(sourceSize uint64) (uint64, error) {
 		size = cmp.Or(sourceSize, DefaultSize)
 	}
 	if r.Limit != 0 {
-		size = min(size, r.Limit)
+		size = min(max(size, sourceSize), r.Limit)
 	}
 	if size < sourceSize {
 		return 0, fmt.Errorf("%w: %d bytes are less than the source's %d", ErrSize, size, sourceSize)

@@ -15,7 +15,7 @@
 //   - Node ids are computed from inode numbers, and there are no file handles.
 //     The kernel's lookup counts are the only state that matters: an inode with
 //     no name is evicted when its count falls to zero.
-//   - A write is in the engine before it is answered, whole or not at all. The
+//   - A write is in the engine before it is answered, as far as the answer says. The
 //     only changes that wait in the kernel are stores to shared mappings.
 //   - The kernel checks all permissions. Only requests that make an inode carry
 //     a usable user and group.

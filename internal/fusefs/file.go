@@ -5,6 +5,7 @@ import (
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 
+	"github.com/cowpool/cowpool/pkg/devices"
 	"github.com/cowpool/cowpool/pkg/fscore"
 )
 
@@ -36,6 +37,13 @@ func (fs *filesystem) Read(_ <-chan struct{}, in *fuse.ReadIn, buf []byte) (fuse
 func (fs *filesystem) Write(_ <-chan struct{}, in *fuse.WriteIn, data []byte) (uint32, fuse.Status) {
 	status := fs.on("write", in.NodeId, func(n node) error {
 		result, err := fs.apply(n, fscore.Write{Ino: n.ino, Offset: in.Offset, Data: data})
+		// The kernel would take a short answer to a mapped page's write for a whole one.
+		if fscore.Errno(err) == syscall.ENOSPC && in.WriteFlags&fuse.WRITE_CACHE == 0 {
+			if fits := fitting(n, in.Offset); fits > 0 && fits < uint64(len(data)) {
+				data = data[:fits]
+				result, err = fs.apply(n, fscore.Write{Ino: n.ino, Offset: in.Offset, Data: data})
+			}
+		}
 		if err != nil || in.WriteFlags&fuse.WRITE_KILL_SUIDGID == 0 {
 			return err
 		}
@@ -46,6 +54,15 @@ func (fs *filesystem) Write(_ <-chan struct{}, in *fuse.WriteIn, data []byte) (u
 		return nil
 	})
 	return uint32(len(data)), status
+}
+
+// fitting returns how many bytes from an offset are sure to fit in the claim.
+func fitting(n node, offset uint64) uint64 {
+	usage, err := n.subvolume.Usage()
+	if err != nil || usage.Limit < usage.Bytes+devices.BlockSize {
+		return 0
+	}
+	return (usage.Limit-usage.Bytes)/devices.BlockSize*devices.BlockSize - offset%devices.BlockSize
 }
 
 func (fs *filesystem) Fsync(_ <-chan struct{}, in *fuse.FsyncIn) fuse.Status {

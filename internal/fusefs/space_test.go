@@ -81,11 +81,7 @@ func TestClaim(t *testing.T) {
 	file := open(t, r.path("file"), os.O_RDWR|os.O_CREATE)
 	size, err := file.Write(data)
 	wantError(t, "a write that crosses the claim", err, unix.ENOSPC)
-	for err = nil; err == nil; {
-		var n int
-		n, err = file.Write(data[size:][:blockSize])
-		size += n
-	}
+	_, err = file.Write(data[size:][:blockSize])
 	wantError(t, "a write at the claim", err, unix.ENOSPC)
 	wantEqual(t, "bytes that fit", size, claim-blockSize)
 	wantEqual(t, "available blocks when full", statfsOf(t, r.dir).Bavail, 0)

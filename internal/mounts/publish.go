@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"os"
 
 	"golang.org/x/sys/unix"
 )
@@ -32,6 +31,8 @@ func (m *Manager) Publish(ctx context.Context, id, staging, target string, how P
 	switch {
 	case c.path == staging:
 		return fmt.Errorf("%w: the target is the staging path", ErrInvalid)
+	case from.isOf(id) && !s.serves(from):
+		return fmt.Errorf("%w: the volume's mount at %q is dead, as its plugin has ended; stage it again", ErrState, staging)
 	case !s.serves(from) || s.path != staging:
 		return fmt.Errorf("%w: the volume is not staged at %q, where there is %s; stage it first", ErrState, staging, from)
 	case s.serves(c.table.top(c.path)):
@@ -46,7 +47,7 @@ func (m *Manager) Publish(ctx context.Context, id, staging, target string, how P
 	if err := m.vacate(c); err != nil {
 		return err
 	}
-	if err := os.MkdirAll(c.path, folderMode); err != nil {
+	if err := makeMountPoint(c.path); err != nil {
 		return err
 	}
 	if err := bind(from, c.path, s.flags|how.Flags); err != nil {

@@ -2,10 +2,12 @@ package mounts
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"maps"
 	"os"
 	"slices"
+	"syscall"
 
 	"github.com/cowpool/cowpool/internal/fusefs"
 	"github.com/cowpool/cowpool/pkg/fscore"
@@ -13,6 +15,14 @@ import (
 
 // folderMode is for the mount points that we make. Nobody sees it once they are mounted on.
 const folderMode = 0o750
+
+func makeMountPoint(path string) error {
+	err := os.MkdirAll(path, folderMode)
+	if errors.Is(err, syscall.ENOTDIR) {
+		return fmt.Errorf("%w: %q is taken by a file", ErrState, path)
+	}
+	return err
+}
 
 // UseFunc gives a volume's subvolume, and keeps it from deletion until release, which may be called twice.
 type UseFunc func() (subvolume *fscore.Subvolume, release func(), err error)
@@ -45,7 +55,7 @@ func (m *Manager) Stage(ctx context.Context, id, path string, flags Flags, use U
 	if err := m.vacate(c); err != nil {
 		return err
 	}
-	if err := os.MkdirAll(c.path, folderMode); err != nil {
+	if err := makeMountPoint(c.path); err != nil {
 		return err
 	}
 	if c.stage != nil {

@@ -91,7 +91,9 @@ func (found findings) requireMembers() error {
 			btrfs = append(btrfs, f)
 		default:
 			err = errors.Join(err, fmt.Errorf(
-				"%s; nothing was written. List another device or, to destroy that, run `cowpool mkfs --force` on it", f))
+				"%s; nothing was written. Check the path, and list another device. "+
+					"If a damaged pool should be there, try `btrfs rescue super-recover`. "+
+					"Only to destroy what it holds, run `cowpool mkfs --force` on it", f))
 		}
 	}
 	if err != nil || len(blank) == 0 {

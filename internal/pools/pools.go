@@ -91,6 +91,9 @@ func (m members) openExisting(opts fscore.Options) (*fscore.Pool, error) {
 
 func (m members) open(opts fscore.Options) (*fscore.Pool, error) {
 	pool, err := fscore.Open(m, opts)
+	if errors.Is(err, fscore.ErrUnsupported) {
+		err = fmt.Errorf("%w. The kernel's btrfs can mount it: copy its files into a new pool from there", err)
+	}
 	if err != nil {
 		return nil, fmt.Errorf("opening the btrfs filesystem on %s: %w", m, err)
 	}

@@ -48,9 +48,9 @@ var btrfsCopies = []int64{64 << 20, 256 << 30}
 // Probe tells what a device holds. It only reads, and a read that fails is an error.
 //
 // An image file is Blank if all its bytes are zero, and so is any other device
-// of up to 256 MiB. Reading a large disk whole would take hours: it is Blank if
+// of up to 1 GiB. Reading a large disk whole would take hours: it is Blank if
 // there are only zeros in its first and last 32 MiB, at the places of the btrfs
-// superblocks, and in 512 samples of 128 KiB spread evenly between.
+// superblocks, and in 4096 samples of 32 KiB spread evenly between.
 func Probe(dev Device) (Contents, error) {
 	if dev.Size() < BlockSize {
 		return Contents{}, fmt.Errorf("probe %q: it is smaller than one block of %d bytes", dev.Path(), BlockSize)

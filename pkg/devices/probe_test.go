@@ -144,7 +144,7 @@ func TestProbeFindsOneStrayByte(t *testing.T) {
 }
 
 func TestProbeSamplesTheMiddleOfALargeDisk(t *testing.T) {
-	image := patch(t, pooltest.Image(t, 2<<30), patches{1300 * mib: strings.Repeat("x", 4*mib)})
+	image := patch(t, pooltest.Image(t, 10<<30), patches{5003 * mib: strings.Repeat("x", 4*mib)})
 	wantContents(t, pooltest.Loop(t, image), devices.Unknown, "unknown data")
 }
 

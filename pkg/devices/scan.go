@@ -6,10 +6,10 @@ import (
 )
 
 const (
-	scanWholeSize = 256 << 20
+	scanWholeSize = 1 << 30
 	scanEndSize   = 32 << 20
-	sampleCount   = 512
-	sampleSize    = 128 << 10
+	sampleCount   = 4096
+	sampleSize    = 32 << 10
 	scanStep      = 1 << 20
 )
 

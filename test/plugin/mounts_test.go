@@ -37,6 +37,8 @@ func TestPublishBindsNothingButTheVolumesLiveMount(t *testing.T) {
 	must(t, n.unstage(other, staging))
 
 	must(t, n.stage(volume, staging))
+	must(t, os.WriteFile(n.path("file"), nil, 0o600))
+	expectCode(t, n.publish(volume, staging, n.path("file")), codes.FailedPrecondition)
 	must(t, unix.Mount(volume.GetVolumeId(), staging, "tmpfs", 0, ""))
 	refused(staging, staging) // mounted over
 	expectCode(t, n.unstage(volume, staging), codes.FailedPrecondition)

@@ -65,7 +65,7 @@ func Assemble(devs []devices.Device, readOnly bool, log *slog.Logger) (*Map, for
 			log.Warn("the first superblock is damaged: using a copy", "device", dev.Path())
 		}
 		if len(members) > 0 && super.Pool != newest.Pool {
-			return nil, newest, fmt.Errorf("%q belongs to pool %v, but %q to pool %v",
+			return nil, newest, fmt.Errorf("%q belongs to pool %v, but %q to pool %v: list the members of one pool only",
 				dev.Path(), super.Pool, devs[0].Path(), newest.Pool)
 		}
 		for _, other := range members {
@@ -88,13 +88,18 @@ func (m *Map) bootstrap(super *format.Super) error {
 		return err
 	}
 	if uint64(len(m.members)) != super.NumDevices {
-		return fmt.Errorf("pool %v has %d members, but %d are listed: list every member, none may be missing",
+		return fmt.Errorf("pool %v has %d members, and the list has %d: list them all, none may be missing",
 			super.Pool, super.NumDevices, len(m.members))
 	}
 	for _, b := range m.members {
 		// A power cut between the superblocks of one commit leaves a device one behind.
+		if b.generation+1 == super.Generation {
+			m.log.Warn("a member is one commit behind: after a power cut that is harmless, but an old copy of it will read as damaged",
+				"device", b.dev.Path())
+		}
 		if b.generation+1 < super.Generation {
-			return fmt.Errorf("%q is stale: it is at generation %d, its pool at %d", b.dev.Path(), b.generation, super.Generation)
+			return fmt.Errorf("%q is stale: it is at generation %d, its pool at %d; list the current copy of that member",
+				b.dev.Path(), b.generation, super.Generation)
 		}
 	}
 	system, err := super.SystemChunks()

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"maps"
 
 	"github.com/container-storage-interface/spec/lib/go/csi"
@@ -169,7 +170,7 @@ func (c *controller) ValidateVolumeCapabilities(_ context.Context, req *csi.Vali
 func whyUnconfirmed(item catalog.Item, req *csi.ValidateVolumeCapabilitiesRequest) error {
 	parameters, err := parseVolumeParameters(req.GetParameters(), req.GetMutableParameters())
 	if err == nil && len(req.GetParameters()) > 0 && !maps.Equal(parameters.stored(), item.Parameters) {
-		err = errors.New("the volume was made with other parameters")
+		err = fmt.Errorf("the volume was made with other parameters; its pool is %q", item.Parameters[poolParameter])
 	}
 	return cmp.Or(supportCapabilities(req.GetVolumeCapabilities()...), err)
 }

@@ -1,9 +1,12 @@
 package fscore_test
 
 import (
+	"errors"
 	"fmt"
+	"sync/atomic"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/cowpool/cowpool/internal/faultdev"
 	"github.com/cowpool/cowpool/internal/pooltest"
@@ -112,4 +115,90 @@ func TestFilesAreRewrittenSideBySideOnANearlyFullPool(t *testing.T) {
 		}
 	}
 	wantFile(t, v, "0", make([]byte, size))
+}
+
+func TestOverwritersTakeTurnsForFreedSpace(t *testing.T) {
+	t.Parallel()
+	p := pooltest.New(t, pooltest.Config{Size: 256 * mib})
+	const volumes = 8
+	size := int(p.Space().Capacity) * 85 / 100 / volumes / mib
+	var work []func() error
+	for i := range volumes {
+		v := p.CreateVolume(fmt.Sprint(i), nil)
+		ino, data := pooltest.CreateFile(t, v, root, "file", stamp(i, size*mib)), stamp(i, mib)
+		work = append(work, func() (err error) {
+			for n := 0; n < 6*size && err == nil; n++ {
+				_, err = v.Apply(fscore.Write{Ino: ino, Offset: uint64(n % size * mib), Data: data})
+			}
+			return err
+		})
+	}
+	var results []<-chan error
+	for _, overwrite := range work {
+		results = append(results, inBackground(overwrite))
+	}
+	for _, result := range results {
+		if err := await(t, "an overwriter", result); err != nil {
+			t.Error(err)
+		}
+	}
+}
+
+// fullOfScatteredExtents returns a full pool with a file written as a database
+// would, whose every leaf leads all over the extent tree, and a clone of it.
+func fullOfScatteredExtents(t *testing.T, nodeSize, extents int) (p *pooltest.Pool, table fscore.Ino) {
+	t.Helper()
+	config := smallBuffer()
+	config.Size, config.Format.NodeSize = 140*mib+int64(extents)*block*5/4, nodeSize
+	p, v := newVolume(t, config)
+	table = pooltest.CreateFile(t, v, root, "table", nil)
+	for _, at := range pooltest.Rand(t).Perm(extents) {
+		pooltest.WriteAt(t, v, table, uint64(at)*block, stamp(at, block))
+	}
+	p.CreateVolume("clone", v)
+	other := p.CreateVolume("other", nil)
+	fillWithData(t, other, "data")
+	fillWithMetadata(t, other)
+	must(t, p.Sync())
+	return p, table
+}
+
+// Each copied leaf adds references to, and so splits, dozens of the extent tree's.
+func TestUnsharingOnAFullPoolLeavesItEmptiable(t *testing.T) {
+	t.Parallel()
+	p, table := fullOfScatteredExtents(t, 16384, 260_000)
+	if _, err := p.Volume("clone").Apply(fscore.SetAttr{Ino: table, Size: new(uint64(0))}); err != nil {
+		wantErrno(t, err, syscall.ENOSPC)
+	}
+	must(t, p.Sync())
+	for _, name := range []string{"other", "clone", "v"} {
+		p.DeleteVolume(name)
+	}
+	wantEmpty(t, p)
+}
+
+// The read keeps every block that a commit replaces from being reused.
+func TestCleanerWaitsForASlowReadOnAFullPool(t *testing.T) {
+	t.Parallel()
+	p, _ := fullOfScatteredExtents(t, 4096, 40_000)
+	var stalled atomic.Bool
+	reached, resume := make(chan struct{}), make(chan struct{})
+	p.Faults.Intercept(faultdev.Read, func(call faultdev.Call) error {
+		if call.Length == 3*block && !stalled.Swap(true) {
+			close(reached)
+			<-resume
+		}
+		return nil
+	})
+	other := p.Volume("other")
+	data := pooltest.Find(t, other, "data")
+	read := inBackground(func() error { return errorOf(other.Read(data, 0, make([]byte, 3*block))) })
+	await(t, "the read", reached)
+	p.DeleteVolume("v")
+	p.DeleteVolume("clone")
+	time.Sleep(time.Second) // time for a cleaner that does not wait to run out of space
+	close(resume)
+	must(t, errors.Join(await(t, "the read", read), p.Err()))
+	p.DeleteVolume("other")
+	wantEmpty(t, p)
 }

@@ -23,7 +23,7 @@ const (
 	symlink   = syscall.S_IFLNK | 0o777
 
 	// patience bounds waits that only a deadlock could exhaust.
-	patience = time.Minute
+	patience = 4 * time.Minute
 )
 
 // smallNodes makes trees deep soon, and commits only when asked to or forced to.

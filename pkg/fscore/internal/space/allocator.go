@@ -18,14 +18,15 @@ type group struct {
 	class *class
 
 	// These are guarded by Allocator.mu.
-	capacity  uint64        // the length, less what lies over superblocks
-	available uint64        // neither allocated nor pinned
-	lacks     [zones]uint64 // if not 0, no free run there is this long
-	free      runs          // valid only if loaded
-	pinned    []pin         // oldest first
-	loaded    bool
-	broken    bool   // its free space is damaged, so it gives none
-	settledBy uint64 // a commit that holds all that was taken from it
+	capacity   uint64        // the length, less what lies over superblocks
+	available  uint64        // neither allocated nor pinned
+	lacks      [zones]uint64 // if not 0, no free run there is this long
+	free       runs          // valid only if loaded
+	pinned     []pin         // oldest first
+	loaded     bool
+	broken     bool   // its free space is damaged, so it gives none
+	unreadable bool   // it is passed over until the next commit
+	settledBy  uint64 // a commit that holds all that was taken from it
 
 	// These belong to the Ledger.
 	used   uint64
@@ -79,6 +80,8 @@ type Allocator struct {
 	unstored               []*group
 	sharedBytes            uint64 // the size of the Ledger's trees
 	generation             uint64 // of the last commit begun
+	unpinned               uint64 // of the last commit whose freed space is available
+	dataFreed              uint64 // in all
 }
 
 // NewAllocator returns an allocator with no groups, that makes chunks of the
@@ -172,7 +175,7 @@ func (a *Allocator) load(g *group) error {
 		a.log.Error("a chunk's free space cannot be trusted and will not be used", "chunk", g.Start, "error", err)
 		free, g.broken = nil, true
 	}
-	g.free = free
+	g.free, g.unreadable = free, false
 	clear(g.lacks[:])
 	g.update(free.total(), true)
 	return nil

@@ -13,8 +13,8 @@
 //     counts are read and changed top-down.
 //   - Freed space is pinned: it is handed out again only after Unpin, once the
 //     commit that freed it is durable and no reader can still be in it.
-//   - The metadata that is free and not reserved suffices to copy all the shared
-//     trees, so a commit cannot run out of space.
+//   - The metadata that is free and not reserved suffices to copy and split all
+//     the shared trees, so a commit cannot run out of space.
 //
 // Locking: only the committing goroutine uses the Ledger, so it has no lock.
 // Allocator.mu is never held across I/O, and only the chunk map's lock is taken

@@ -31,7 +31,8 @@ type dropStep struct {
 // about *budget references, and takes them off. Storing the root item is the
 // caller's job.
 func (l *Ledger) StepDrop(d *Drop, budget *int) (done bool, err error) {
-	s := dropStep{l, d, l.refsChanged + *budget}
+	// Finding the place where the last step stopped must not use up the budget.
+	s := dropStep{l, d, l.refsChanged + *budget + int(d.Item.Block.Level)*readCost}
 	done, err = s.dropBlock(d.Item.Block, byTree(d.Key.ID), d.Item.DropProgress.ID != 0)
 	*budget = s.limit - l.refsChanged
 	return done, err

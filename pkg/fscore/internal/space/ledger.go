@@ -93,7 +93,7 @@ func OpenLedger(store *btree.Store, chunks *chunk.Map, alloc *Allocator, maxDirt
 		return nil, err
 	}
 	l.measure()
-	alloc.begin(super.Generation)
+	alloc.generation, alloc.unpinned = super.Generation, super.Generation
 	return l, nil
 }
 
@@ -128,7 +128,6 @@ func (l *Ledger) Views() (roots, sums, freeSpace btree.View) {
 // Begin starts recording a commit.
 func (l *Ledger) Begin(generation uint64) error {
 	l.generation = generation
-	l.alloc.begin(generation)
 	// The root tree's top block must have the superblock's generation.
 	return l.roots.Touch(format.Key{})
 }

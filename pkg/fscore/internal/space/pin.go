@@ -1,10 +1,20 @@
 package space
 
-// begin notes the generation of the commit that is starting.
-func (a *Allocator) begin(generation uint64) {
+// Begin notes that a transaction has closed, and its commit is starting.
+func (a *Allocator) Begin(generation uint64) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	a.generation = generation
+	for _, g := range a.groups {
+		g.unreadable = false
+	}
+}
+
+// DataFreed counts the bytes of data that commits have freed.
+func (a *Allocator) DataFreed() uint64 {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	return a.dataFreed
 }
 
 // pin notes space that the running commit frees.
@@ -30,7 +40,7 @@ func (a *Allocator) giveBack(g *group, r Range) {
 func (a *Allocator) Unpin(generation uint64, loadedRuns int) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	kept := 0
+	kept, pinned := 0, a.data.pinned
 	for _, g := range a.groups {
 		g.unpin(generation)
 		// A group can be loaded again once every tree that may be lent knows what was taken from it.
@@ -40,6 +50,8 @@ func (a *Allocator) Unpin(generation uint64, loadedRuns int) {
 			g.update(g.available, false)
 		}
 	}
+	a.unpinned = generation
+	a.dataFreed += pinned - a.data.pinned
 }
 
 func (g *group) unpin(generation uint64) {

@@ -2,9 +2,10 @@ package space
 
 import (
 	"errors"
+	"math"
 	"slices"
 
-	"github.com/cowpool/cowpool/pkg/fscore/internal/chunk"
+	"github.com/cowpool/cowpool/pkg/fscore/internal/format"
 )
 
 // Why a reservation was refused.
@@ -17,52 +18,6 @@ var (
 
 // Amount is a quantity of space.
 type Amount struct{ Data, Metadata uint64 }
-
-const mib = 1 << 20
-
-func clampChunk(length, most uint64) uint64 {
-	return min(max(length/chunk.Unit*chunk.Unit, 8*mib), most)
-}
-
-const systemChunkLength = 4 * mib
-
-func (a *Allocator) metadataChunkLength() uint64 { return clampChunk(a.rawSize/100, 256*mib) }
-
-// metadataAllowance is the metadata, in one copy, that data never crowds out.
-func (a *Allocator) metadataAllowance() uint64 {
-	return max(2*a.metadataChunkLength(), 512*a.nodeSize) + a.rawSize/200
-}
-
-// unallocatedForData is how much longer the data chunks could be together.
-func (a *Allocator) unallocatedForData() uint64 {
-	owed := less(a.metadataAllowance(), a.metadata.capacity) * uint64(a.metadata.profile.Copies())
-	return less(a.chunks.Unallocated(), owed) / uint64(a.data.profile.Copies()) / chunk.Unit * chunk.Unit
-}
-
-// less is a - b, but no less than zero.
-func less(a, b uint64) uint64 { return a - min(a, b) }
-
-// grow adds a chunk to a class, if the devices have room.
-func (a *Allocator) grow(c *class) bool {
-	length := uint64(systemChunkLength)
-	switch c {
-	case &a.metadata:
-		length = a.metadataChunkLength()
-	case &a.data:
-		// Chunks get shorter as the pool fills, which leaves the end to whichever kind needs it.
-		room := a.unallocatedForData()
-		length = min(room, clampChunk(room/8, 1024*mib))
-	}
-	made := a.chunks.Allocate(c.kind, c.profile, length)
-	if made == nil {
-		return false
-	}
-	g := a.addGroup(made, 0)
-	g.free, g.settledBy = withoutShadows(made, runs{{made.Start, made.Length}}), a.generation+2
-	g.update(g.available, true)
-	a.unstored = append(a.unstored, g)
-	return true
-}
 
 // Purpose decides how deep into the pool's last space a change may reach. Each
 // leaves room for the next, so that a full pool can always be emptied.
@@ -77,18 +32,43 @@ const (
 	Deleting
 )
 
-// floor is what a reservation must leave. Its base lets a commit copy every shared block.
+// worstCommit is what a commit can take for the shared trees: it may copy every
+// block, and split it too.
+func (a *Allocator) worstCommit() uint64 { return 2*a.sharedBytes + 32*a.nodeSize }
+
+// blocksPerRef is what changing one reference can take: a leaf each of the
+// extent, checksum and free space trees, and a split.
+const blocksPerRef = 4
+
+// floor is what a reservation must leave.
 func (a *Allocator) floor(purpose Purpose) Amount {
-	base := a.sharedBytes + 32*a.nodeSize
+	deleting := 64 * a.nodeSize
+	// The cleaner's least step is one leaf of file extents, in trees that the commit may have doubled.
+	perLeaf := a.nodeSize / (format.ItemSize + format.FileExtentSize)
+	shrinking := deleting + a.worstCommit() + min(4*a.sharedBytes, perLeaf*blocksPerRef*a.nodeSize)
 	switch purpose {
 	case Deleting:
-		return Amount{Metadata: base}
+		return Amount{Metadata: deleting}
 	case Shrinking:
-		return Amount{Metadata: base + base/4 + 64*a.nodeSize + mib/2}
+		return Amount{Metadata: shrinking}
 	default:
 		// Truncating a file rewrites its last block.
-		return Amount{Data: mib, Metadata: 2*base + 128*a.nodeSize + 2*mib}
+		return Amount{Data: mib, Metadata: shrinking + a.sharedBytes/2 + 96*a.nodeSize + 2*mib}
 	}
+}
+
+// CleaningRoom returns how many references the running commit can change for
+// the cleaner, on top of its other work. Alone, it may always take one step.
+func (a *Allocator) CleaningRoom(alone bool) int {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	switch c := &a.metadata; {
+	case a.ensure(c, a.worstCommit()):
+		return math.MaxInt
+	case alone && c.pinned == 0:
+		return max(1, int(less(c.available, c.reserved+a.floor(Deleting).Metadata)/a.nodeSize/blocksPerRef/2))
+	}
+	return 0
 }
 
 func (a *Allocator) ensure(c *class, bytes uint64) bool {
@@ -131,7 +111,12 @@ func (a *Allocator) Reserve(n Amount, purpose Purpose) error {
 	if purpose != Deleting {
 		need += n.Metadata
 	}
-	if c := &a.metadata; !a.ensure(c, need) {
+	// Until the commit before has given back what it replaced, the floor may be spoken for.
+	var earlier uint64
+	if a.unpinned < a.generation && purpose != Deleting {
+		earlier = a.worstCommit()
+	}
+	if c := &a.metadata; !a.ensure(c, need+earlier) {
 		if c.available+c.pinned >= need {
 			return ErrBusy
 		}
@@ -149,77 +134,4 @@ func (a *Allocator) Exchange(back, taken Amount) {
 	defer a.mu.Unlock()
 	a.data.reserved += taken.Data - back.Data
 	a.metadata.reserved += taken.Metadata - back.Metadata
-}
-
-// spare reports whether a group is empty and its class can do without it. The
-// last of a class stays, as the record of its profile.
-func (a *Allocator) spare(g *group) bool {
-	c := g.class
-	if !g.stored || g.available < g.capacity || c == &a.system || len(c.groups) == 1 {
-		return false
-	}
-	if c == &a.metadata {
-		return c.available >= c.reserved+a.floor(Growing).Metadata+g.available
-	}
-	return !g.loaded || c.ready >= c.reserved+g.available
-}
-
-// HasSpareChunk reports whether RemoveEmptyChunks has anything to do. Only the
-// committing goroutine may ask.
-func (a *Allocator) HasSpareChunk() bool {
-	a.mu.Lock()
-	defer a.mu.Unlock()
-	return slices.ContainsFunc(a.groups, a.spare)
-}
-
-// retire stops the use of the groups that can be spared, and returns them.
-func (a *Allocator) retire() (retired []*group) {
-	a.mu.Lock()
-	defer a.mu.Unlock()
-	for i := len(a.groups) - 1; i >= 0; i-- {
-		if g := a.groups[i]; a.spare(g) {
-			retired = append(retired, g)
-			a.groups = slices.Delete(a.groups, i, i+1)
-			g.class.groups = slices.DeleteFunc(g.class.groups, func(other *group) bool { return other == g })
-			g.class.capacity -= g.capacity
-			g.update(0, false)
-		}
-	}
-	return retired
-}
-
-// Figures sums up a pool's space.
-type Figures struct {
-	// Capacity is the file data that the empty pool holds, after the profiles and
-	// an allowance for metadata. It changes only with the devices.
-	Capacity uint64
-	// Available is the file data that could be written now.
-	Available uint64
-	// DataUsed counts data extents, shared ones once, and buffered writes.
-	DataUsed uint64
-	// MetadataUsed counts one copy of the tree blocks.
-	MetadataUsed uint64
-}
-
-// Figures returns the current figures.
-func (a *Allocator) Figures() Figures {
-	a.mu.Lock()
-	defer a.mu.Unlock()
-	// Each device loses its first unit, and a few more to rounding, superblocks and the floor.
-	overhead := (a.metadataAllowance()+systemChunkLength)*uint64(a.metadata.profile.Copies()) +
-		6*chunk.Unit*uint64(len(a.chunks.Items()))
-	f := Figures{
-		Capacity:     less(a.rawSize, overhead) / uint64(a.data.profile.Copies()) / chunk.Unit * chunk.Unit,
-		DataUsed:     a.data.used() + a.data.reserved,
-		MetadataUsed: a.metadata.used() + a.system.used(),
-	}
-	f.Available = min(less(f.Capacity, f.DataUsed), less(a.data.capacity+a.unallocatedForData(), f.DataUsed+a.floor(Growing).Data))
-	return f
-}
-
-func (c *class) used() uint64 { return c.capacity - c.available - c.pinned }
-
-// Profiles returns the profiles of new chunks.
-func (a *Allocator) Profiles() (data, metadata chunk.Profile) {
-	return a.data.profile, a.metadata.profile
 }

@@ -67,7 +67,7 @@ func (g *group) search(q request) (Range, bool) {
 // candidate returns a group that may satisfy q: the cursor's, or else the first.
 func (c *class) candidate(q request) *group {
 	promising := func(g *group) bool {
-		return g != nil && g.available >= q.least && (g.lacks[q.zone] == 0 || q.least < g.lacks[q.zone])
+		return g != nil && !g.unreadable && g.available >= q.least && (g.lacks[q.zone] == 0 || q.least < g.lacks[q.zone])
 	}
 	if g := findGroup(c.groups, c.cursor); promising(g) && q.zone != farEnd {
 		return g
@@ -83,7 +83,7 @@ func (a *Allocator) take(c *class, q request) (Range, bool) {
 		if !g.loaded {
 			if err := a.load(g); err != nil {
 				a.log.Warn("a chunk's free space cannot be read", "chunk", g.Start, "error", err)
-				g.lacks[q.zone] = q.least
+				g.unreadable = true
 			}
 			continue
 		}

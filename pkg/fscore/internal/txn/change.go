@@ -78,13 +78,13 @@ func (r *Root) Change(need Need, change func() (pages int, err error)) error {
 
 // How often a change that lacks space is tried again after a commit.
 const (
-	fullRetries = 2 // one commit frees extents, the next their chunks
+	fullRetries = 3 // for the running commit, one that frees extents, and one that frees their chunks
 	busyRetries = 100
 )
 
 // untilRoom repeats an attempt that lacks space for as long as commits may help.
 func (m *Manager) untilRoom(attempt func() error) error {
-	for full, busy := 0, 0; ; {
+	for full, busy, freed := 0, 0, uint64(0); ; {
 		cleaning := m.DropsLeft() > 0
 		switch err := attempt(); {
 		case !errors.Is(err, space.ErrFull) && !errors.Is(err, space.ErrBusy):
@@ -93,6 +93,9 @@ func (m *Manager) untilRoom(attempt func() error) error {
 			full = 0
 		case errors.Is(err, space.ErrBusy):
 			busy++
+		case freed != m.alloc.DataFreed():
+			// Space is coming back, and others were quicker to take it.
+			full, busy, freed = 0, busy+1, m.alloc.DataFreed()
 		default:
 			full++
 		}

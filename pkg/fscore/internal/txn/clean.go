@@ -15,6 +15,9 @@ func (c *commit) clean() error {
 	if c.transaction.tidy {
 		budget = idleCleaning
 	}
+	if len(c.drops) > 0 {
+		budget = min(budget, c.alloc.CleaningRoom(len(c.cuts) == 0))
+	}
 	// Blocks that this commit has yet to write cannot be dropped in it.
 	ready := len(c.drops) - len(c.deaths)
 	for ; ready > 0 && budget > 0; ready-- {

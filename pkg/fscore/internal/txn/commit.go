@@ -74,11 +74,14 @@ func (c *commit) close(tidy bool) bool {
 	}
 	t := c.transaction
 	t.tidy = t.tidy || tidy
-	if len(t.roots) == 0 && (!t.tidy || len(c.drops) == 0 && !c.alloc.HasSpareChunk()) {
+	// Tidying alone waits for the space that the commit before has freed.
+	tidying := t.tidy && reached(c.Manager.released) && (len(c.drops) > 0 || c.alloc.HasSpareChunk())
+	if len(t.roots) == 0 && !tidying {
 		t.tidy = false
 		return false
 	}
 	c.open, c.previous = newTransaction(t.generation+1), t
+	c.alloc.Begin(t.generation)
 	close(t.closed)
 	// Whoever has asked for a commit so far gets this one.
 	select {
@@ -221,8 +224,8 @@ func (c *commit) finish() {
 	for _, b := range c.births {
 		delete(c.unborn, b.id)
 	}
-	before := c.Manager.finished
-	c.Manager.finished, t.roots = t, nil
+	before := c.Manager.released
+	c.Manager.released, t.roots = t.released, nil
 	c.mu.Unlock()
 	close(t.finished)
 	go c.release(t, before, superseded, extents, c.deaths)
@@ -233,10 +236,8 @@ const runsPerBlock = 64
 
 // release ends a transaction once no Reader of an earlier one is left. It runs
 // apart from the committer, so that a slow read holds up nobody's fsync.
-func (m *Manager) release(t, before *transaction, superseded *Reader, extents []*Extent, deleted []*Root) {
-	if before != nil {
-		<-before.released
-	}
+func (m *Manager) release(t *transaction, before chan struct{}, superseded *Reader, extents []*Extent, deleted []*Root) {
+	<-before
 	superseded.users.Lock()
 	m.unwritten.remove(extents)
 	m.alloc.Unpin(t.generation, int(m.maxLoad)*runsPerBlock)

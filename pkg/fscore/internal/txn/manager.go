@@ -68,8 +68,8 @@ type Manager struct {
 
 	mu       sync.Mutex
 	open     *transaction
-	previous *transaction // being committed, or finished
-	finished *transaction // the last that is
+	previous *transaction  // being committed, or finished
+	released chan struct{} // of the last finished transaction
 	roots    map[uint64]*Root
 	unborn   map[uint64]*transaction // subvolumes that have a name but no root item yet
 	closing  bool
@@ -137,6 +137,10 @@ func (m *Manager) await(ctx context.Context, t *transaction, stage chan struct{}
 	if !reached(t.closed) {
 		m.hurry()
 	}
+	return m.wait(ctx, stage)
+}
+
+func (m *Manager) wait(ctx context.Context, stage chan struct{}) error {
 	select {
 	case <-stage:
 	case <-m.failed:
@@ -187,12 +191,9 @@ func (m *Manager) tidy(ctx context.Context) error {
 		return err
 	}
 	m.mu.Lock()
-	last := m.finished
+	released := m.released
 	m.mu.Unlock()
-	if last == nil {
-		return nil
-	}
-	return m.await(ctx, last, last.released)
+	return m.wait(ctx, released)
 }
 
 // Reclaim waits until deleted subvolumes and empty chunks have been freed.
@@ -216,13 +217,15 @@ func (m *Manager) run() {
 	defer ticker.Stop()
 	for stopping := false; !stopping && m.Err() == nil; {
 		tidy := false
-		if len(m.drops) > 0 && !reached(m.stop) {
-			// The cleaner goes on whenever nobody else wants a commit.
-			tidy = len(m.wake) == 0
-			m.hurry()
+		// The cleaner goes on whenever nobody else wants a commit.
+		var clean chan struct{}
+		if len(m.drops) > 0 && len(m.wake) == 0 {
+			clean = m.released
 		}
 		select {
 		case <-m.wake:
+		case <-clean:
+			tidy = true
 		case <-ticker.C:
 			tidy = true
 		case <-m.failed:

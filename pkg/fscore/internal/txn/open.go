@@ -22,6 +22,8 @@ func newManager(chunks *chunk.Map, super *format.Super, chunkUUID format.UUID, d
 		unwritten: unwritten{extents: map[uint64]*Extent{}},
 		wake:      make(chan struct{}, 1), stop: make(chan struct{}), stopped: make(chan struct{}), failed: make(chan struct{}),
 	}
+	m.released = make(chan struct{})
+	close(m.released)
 	m.alloc = space.NewAllocator(chunks, geometry.NodeSize, data, metadata, func() (btree.View, func()) {
 		reader := m.Reader()
 		return reader.freeSpace, reader.Close

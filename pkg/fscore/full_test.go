@@ -202,3 +202,29 @@ func TestCleanerWaitsForASlowReadOnAFullPool(t *testing.T) {
 	p.DeleteVolume("other")
 	wantEmpty(t, p)
 }
+
+func TestBurstOfSnapshotsOnAFullPoolIsRefusedInTime(t *testing.T) {
+	t.Parallel()
+	p, v := newVolume(t, smallPoolWithNodes(16384))
+	fillWithData(t, v, "data")
+	for i := range min(1500, fillWithMetadata(t, v)) {
+		pooltest.Apply(t, v, fscore.Remove{Dir: root, Name: fmt.Sprint(i), Evict: true})
+	}
+	reclaim(t, p)
+	var results []<-chan error
+	for i := range 800 {
+		spec := fscore.SubvolumeSpec{Dir: root, Name: fmt.Sprint("snapshot", i), Source: v}
+		results = append(results, inBackground(func() error { return errorOf(p.Top().CreateSubvolume(spec)) }))
+	}
+	for _, result := range results {
+		if err := await(t, "a snapshot", result); err != nil {
+			wantErrno(t, err, syscall.ENOSPC)
+		}
+	}
+	must(t, p.Err())
+	// btrfs check would take minutes over so many.
+	for _, entry := range pooltest.Entries(t, p.Top(), root)[10:] {
+		p.DeleteVolume(entry.Name)
+	}
+	reclaim(t, p)
+}

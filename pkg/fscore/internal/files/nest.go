@@ -20,8 +20,8 @@ type nesting struct {
 }
 
 func (op nesting) need() txn.Need {
-	// The commit also changes the root, UUID and extent trees for it.
-	need := txn.Need{Items: 6}
+	// Its root block and that block's references, and its items in the root and UUID trees.
+	need := txn.Need{Items: 4, Blocks: 2}
 	if op.remove {
 		need.Purpose = space.Deleting
 	}

@@ -13,6 +13,7 @@ import (
 // Need is the worst case of a change.
 type Need struct {
 	Items   int // that it touches in distant places of the tree
+	Blocks  int // that its commit will dirty outside the tree
 	Pages   int // of data that it may buffer
 	Purpose space.Purpose
 	// Unseen says that no reader can tell, so a read-only subvolume allows it.
@@ -37,9 +38,10 @@ func (r *Root) Try(need Need, change func() (pages int, err error)) error {
 	if err := r.m.Writable(); err != nil || r.ReadOnly() && !need.Unseen {
 		return syscall.EROFS
 	}
+	outside := uint64(need.Blocks * blockCost * r.m.store.NodeSize)
 	worst := space.Amount{
 		Data:     uint64(need.Pages) * format.SectorSize,
-		Metadata: uint64(need.Items*(r.Tree.Height()+1)*blockCost*r.m.store.NodeSize + need.Pages*pageCost),
+		Metadata: outside + uint64(need.Items*(r.Tree.Height()+1)*blockCost*r.m.store.NodeSize+need.Pages*pageCost),
 	}
 	if err := r.m.alloc.Reserve(worst, need.Purpose); err != nil {
 		return err
@@ -64,6 +66,9 @@ func (r *Root) Try(need Need, change func() (pages int, err error)) error {
 	if undoErr != nil {
 		r.m.fail(fmt.Errorf("undoing a change to subvolume %d: %w", r.ID(), undoErr))
 	}
+	if err == nil {
+		r.work.extra += outside
+	}
 	r.charge(worst, pages)
 	return err
 }
@@ -78,13 +83,13 @@ func (r *Root) Change(need Need, change func() (pages int, err error)) error {
 
 // How often a change that lacks space is tried again after a commit.
 const (
-	fullRetries = 3 // for the running commit, one that frees extents, and one that frees their chunks
-	busyRetries = 100
+	fullRetries   = 3 // for the running commit, one that frees extents, and one that frees their chunks
+	racingRetries = 100
 )
 
 // untilRoom repeats an attempt that lacks space for as long as commits may help.
 func (m *Manager) untilRoom(attempt func() error) error {
-	for full, busy, freed := 0, 0, uint64(0); ; {
+	for full, racing, freed := 0, 0, uint64(0); ; {
 		cleaning := m.DropsLeft() > 0
 		switch err := attempt(); {
 		case !errors.Is(err, space.ErrFull) && !errors.Is(err, space.ErrBusy):
@@ -92,14 +97,14 @@ func (m *Manager) untilRoom(attempt func() error) error {
 		case cleaning:
 			full = 0
 		case errors.Is(err, space.ErrBusy):
-			busy++
+			// The room is there, so however long this takes it is no ENOSPC.
 		case freed != m.alloc.DataFreed():
 			// Space is coming back, and others were quicker to take it.
-			full, busy, freed = 0, busy+1, m.alloc.DataFreed()
+			full, racing, freed = 0, racing+1, m.alloc.DataFreed()
 		default:
 			full++
 		}
-		if full > fullRetries || busy > busyRetries {
+		if full > fullRetries || racing > racingRetries {
 			return syscall.ENOSPC
 		}
 		if err := m.tidy(context.Background()); err != nil {

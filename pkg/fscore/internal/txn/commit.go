@@ -217,7 +217,6 @@ func (c *commit) finish() {
 	superseded := c.publish()
 	c.ledger.Committed()
 	c.alloc.Exchange(reserved, space.Amount{})
-	c.dropsLeft.Store(int64(len(c.drops)))
 
 	t := c.transaction
 	c.mu.Lock()
@@ -226,6 +225,7 @@ func (c *commit) finish() {
 	}
 	before := c.Manager.released
 	c.Manager.released, t.roots = t.released, nil
+	c.dropsLeft.Store(int64(len(c.drops)))
 	c.mu.Unlock()
 	close(t.finished)
 	go c.release(t, before, superseded, extents, c.deaths)

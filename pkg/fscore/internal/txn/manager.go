@@ -190,6 +190,11 @@ func (m *Manager) tidy(ctx context.Context) error {
 	if err := m.await(ctx, t, done); err != nil {
 		return err
 	}
+	return m.awaitRelease(ctx)
+}
+
+// awaitRelease waits until what the finished commits freed can be used.
+func (m *Manager) awaitRelease(ctx context.Context) error {
 	m.mu.Lock()
 	released := m.released
 	m.mu.Unlock()
@@ -207,6 +212,9 @@ func (m *Manager) Reclaim(ctx context.Context) error {
 		}
 	}
 	// A chunk is empty only once the commit that freed its last extent is over.
+	if err := m.awaitRelease(ctx); err != nil {
+		return err
+	}
 	return m.tidy(ctx)
 }
 

@@ -47,7 +47,7 @@ type Root struct {
 type work struct {
 	refs     []space.RefChange
 	extents  []*Extent
-	extra    uint64 // metadata for items that buffered data will need
+	extra    uint64 // metadata for buffered data, and for blocks outside the tree
 	reserved uint64 // metadata
 	load     int64
 }

@@ -2,6 +2,7 @@ package pooltest
 
 import (
 	"regexp"
+	"slices"
 	"strings"
 	"testing"
 )
@@ -42,7 +43,11 @@ func Check(t testing.TB, paths ...string) {
 	}
 	for _, mode := range modes {
 		out, err := combinedOutput("btrfs", "check", "--readonly", mode, paths[0])
-		if lines := complaints(out); err != nil || len(lines) > 0 {
+		lines := complaints(out)
+		if mode == "--mode=lowmem" && blamesExtendedRefs(lines, paths) {
+			continue
+		}
+		if err != nil || len(lines) > 0 {
 			const shown = 40
 			t.Fatalf("btrfs check %s %s (exit: %v) has %d complaints:\n%s",
 				mode, paths[0], err, len(lines), strings.Join(lines[:min(len(lines), shown)], "\n"))
@@ -67,7 +72,19 @@ var dropProgress = regexp.MustCompile(`drop(_progress)? key \([1-9]`)
 
 func halfDeleted(t testing.TB, paths []string) bool {
 	t.Helper()
-	// If the root tree cannot be read, check says why.
-	out, _ := combinedOutput("btrfs", append([]string{"inspect-internal", "dump-tree", "--noscan", "-t", "root"}, paths...)...)
-	return dropProgress.MatchString(out)
+	return dropProgress.MatchString(dumpTree(paths, "-t", "root"))
+}
+
+// dumpTree returns what can be read. If that is not all, check says why.
+func dumpTree(paths []string, options ...string) string {
+	out, _ := combinedOutput("btrfs", slices.Concat([]string{"inspect-internal", "dump-tree", "--noscan"}, options, paths)...)
+	return out
+}
+
+var unexplainedFailure = regexp.MustCompile(`^ERROR: errors found in fs roots\nfound \d+ bytes used, error\(s\) found\n\(it never said.*$`)
+
+// blamesExtendedRefs recognises a fault of the low-memory mode: it fails, without
+// saying why, on each extended inode reference that it visits, the kernel's too.
+func blamesExtendedRefs(complaints, paths []string) bool {
+	return unexplainedFailure.MatchString(strings.Join(complaints, "\n")) && strings.Contains(dumpTree(paths), " INODE_EXTREF ")
 }

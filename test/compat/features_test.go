@@ -80,3 +80,23 @@ func TestPoolsThatWeCannotWriteAreRefusedByName(t *testing.T) {
 		}
 	}
 }
+
+// Most of so many names are extended references, which btrfs check judges badly.
+func TestThousandsOfHardLinks(t *testing.T) {
+	t.Parallel()
+	p := pooltest.New(t, pooltest.Config{Format: fscore.FormatOptions{NodeSize: 4096}})
+	pooltest.AddLeaves(t, p.Top(), pooltest.Rand(t), "before", 10)
+	ino := pooltest.CreateFile(t, p.Top(), root, "file", []byte("shared"))
+	const links = 1000
+	for i := range links {
+		pooltest.Apply(t, p.Top(), fscore.Link{Ino: ino, Dir: root, Name: fmt.Sprint("ours", i)})
+	}
+	visit(t, p, func(dir string) {
+		for i := range links {
+			must(t, errors.Join(os.Link(dir+"/file", fmt.Sprint(dir, "/theirs", i)), os.Remove(fmt.Sprint(dir, "/ours", i))))
+		}
+	})
+	for i := range links {
+		pooltest.Apply(t, p.Top(), fscore.Remove{Dir: root, Name: fmt.Sprint("theirs", i)})
+	}
+}

@@ -113,9 +113,15 @@ func TestSnapshotOfATallTreeWritesLittleMore(t *testing.T) {
 		written.Add(call.Length)
 		return nil
 	})()
-	p.Snapshot("of empty", empty)
-	least := written.Swap(0)
-	if p.Snapshot("of tall", v); 2*written.Load() > 3*least {
-		t.Errorf("the snapshot wrote %d bytes, an empty volume's %d", written.Load(), least)
+	// A single commit also holds whatever splits happen to fall in it.
+	var small, tall int64
+	for i := range 8 {
+		p.Snapshot(fmt.Sprint("of empty", i), empty)
+		small += written.Swap(0)
+		p.Snapshot(fmt.Sprint("of tall", i), v)
+		tall += written.Swap(0)
+	}
+	if 2*tall > 3*small {
+		t.Errorf("the snapshots wrote %d bytes, an empty volume's %d", tall, small)
 	}
 }

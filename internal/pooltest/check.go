@@ -1,6 +1,9 @@
 package pooltest
 
 import (
+	"context"
+	"errors"
+	"fmt"
 	"regexp"
 	"slices"
 	"strings"
@@ -35,24 +38,34 @@ func Check(t testing.TB, paths ...string) {
 		defer detach()
 		paths = devices
 	}
+	if _, err := Verify(context.Background(), paths...); err != nil {
+		t.Fatalf("%v", err)
+	}
+}
+
+// Verify is Check for programs, and returns what btrfs check printed. The
+// members of a pool of several must be block devices.
+func Verify(ctx context.Context, paths ...string) (report string, err error) {
 	modes := []string{"--check-data-csum", "--mode=lowmem"}
-	if halfDeleted(t, paths) {
+	if halfDeleted(ctx, paths) {
 		// The second mode follows a half-deleted subvolume's pointers into freed
 		// blocks, and so fails on the kernel's own pools too in that state.
 		modes = modes[:1]
 	}
 	for _, mode := range modes {
-		out, err := combinedOutput("btrfs", "check", "--readonly", mode, paths[0])
+		out, err := outputUntil(ctx, "btrfs", "check", "--readonly", mode, "--", paths[0])
 		lines := complaints(out)
-		if mode == "--mode=lowmem" && blamesExtendedRefs(lines, paths) {
+		if mode == "--mode=lowmem" && blamesExtendedRefs(ctx, lines, paths) {
 			continue
 		}
 		if err != nil || len(lines) > 0 {
 			const shown = 40
-			t.Fatalf("btrfs check %s %s (exit: %v) has %d complaints:\n%s",
-				mode, paths[0], err, len(lines), strings.Join(lines[:min(len(lines), shown)], "\n"))
+			return "", errors.Join(fmt.Errorf("btrfs check %s %s has %d complaints:\n%s",
+				mode, paths[0], len(lines), strings.Join(lines[:min(len(lines), shown)], "\n")), err)
 		}
+		report += out
 	}
+	return report, nil
 }
 
 func complaints(output string) []string {
@@ -70,14 +83,13 @@ func complaints(output string) []string {
 
 var dropProgress = regexp.MustCompile(`drop(_progress)? key \([1-9]`)
 
-func halfDeleted(t testing.TB, paths []string) bool {
-	t.Helper()
-	return dropProgress.MatchString(dumpTree(paths, "-t", "root"))
+func halfDeleted(ctx context.Context, paths []string) bool {
+	return dropProgress.MatchString(dumpTree(ctx, paths, "-t", "root"))
 }
 
 // dumpTree returns what can be read. If that is not all, check says why.
-func dumpTree(paths []string, options ...string) string {
-	out, _ := combinedOutput("btrfs", slices.Concat([]string{"inspect-internal", "dump-tree", "--noscan"}, options, paths)...)
+func dumpTree(ctx context.Context, paths []string, options ...string) string {
+	out, _ := outputUntil(ctx, "btrfs", slices.Concat([]string{"inspect-internal", "dump-tree", "--noscan"}, options, []string{"--"}, paths)...)
 	return out
 }
 
@@ -85,6 +97,6 @@ var unexplainedFailure = regexp.MustCompile(`^ERROR: errors found in fs roots\nf
 
 // blamesExtendedRefs recognises a fault of the low-memory mode: it fails, without
 // saying why, on each extended inode reference that it visits, the kernel's too.
-func blamesExtendedRefs(complaints, paths []string) bool {
-	return unexplainedFailure.MatchString(strings.Join(complaints, "\n")) && strings.Contains(dumpTree(paths), " INODE_EXTREF ")
+func blamesExtendedRefs(ctx context.Context, complaints, paths []string) bool {
+	return unexplainedFailure.MatchString(strings.Join(complaints, "\n")) && strings.Contains(dumpTree(ctx, paths), " INODE_EXTREF ")
 }

@@ -3,6 +3,7 @@
 package pooltest
 
 import (
+	"context"
 	"fmt"
 	"math/rand/v2"
 	"os"
@@ -73,7 +74,11 @@ func Run(t testing.TB, name string, args ...string) string {
 
 func combinedOutput(name string, args ...string) (string, error) {
 	// Not the test's context: that ends before the cleanups, which run tools too.
-	cmd := exec.Command(name, args...)
+	return outputUntil(context.Background(), name, args...)
+}
+
+func outputUntil(ctx context.Context, name string, args ...string) (string, error) {
+	cmd := exec.CommandContext(ctx, name, args...)
 	// blkid's cache would remember what a reused loop device held a moment ago.
 	cmd.Env = append(os.Environ(), "LC_ALL=C", "BLKID_FILE=/dev/null")
 	out, err := cmd.CombinedOutput()

@@ -74,5 +74,5 @@ func (p *Pool) DeleteHalfway(name string) {
 // HalfDeleted reports whether a subvolume on the disk is partly freed. The pool must be closed.
 func (p *Pool) HalfDeleted() bool {
 	p.t.Helper()
-	return halfDeleted(p.t, p.Paths)
+	return halfDeleted(p.t.Context(), p.Paths)
 }

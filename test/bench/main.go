@@ -13,6 +13,7 @@ import (
 	"os"
 	"time"
 
+	"github.com/cowpool/cowpool/internal/pooltest"
 	"github.com/cowpool/cowpool/test/harness"
 )
 
@@ -64,7 +65,7 @@ func (b bench) run(ctx context.Context) error {
 			return err
 		}
 		fmt.Fprintln(b.out, "\nbtrfs check, in both modes:")
-		verdict, err := harness.Check(ctx, plugin.Devices[0])
+		verdict, err := pooltest.Verify(ctx, plugin.Devices[0])
 		fmt.Fprint(b.out, verdict)
 		return err
 	})

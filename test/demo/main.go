@@ -14,6 +14,7 @@ import (
 	"path/filepath"
 	"strconv"
 
+	"github.com/cowpool/cowpool/internal/pooltest"
 	"github.com/cowpool/cowpool/test/harness"
 )
 
@@ -84,7 +85,7 @@ func createKeptImage(path string, size int64) error {
 }
 
 func check(ctx context.Context, out io.Writer, image string) error {
-	switch _, err := harness.Check(ctx, image); {
+	switch _, err := pooltest.Verify(ctx, image); {
 	case errors.Is(err, exec.ErrNotFound):
 		fmt.Fprintln(out, "btrfs check is not installed, so it was not run.")
 	case err != nil:

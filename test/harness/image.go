@@ -1,12 +1,9 @@
 package harness
 
 import (
-	"context"
 	"errors"
 	"fmt"
 	"os"
-	"os/exec"
-	"regexp"
 
 	"golang.org/x/sys/unix"
 )
@@ -34,25 +31,6 @@ func NeedSpace(dir string, bytes int64) error {
 	}
 	return nil
 }
-
-// Check runs both modes of btrfs check on a one-device pool that is not in use,
-// and returns what it printed. It is for programs; tests have pooltest.Check.
-func Check(ctx context.Context, image string) (report string, err error) {
-	for _, mode := range []string{"--check-data-csum", "--mode=lowmem"} {
-		out, err := exec.CommandContext(ctx, "btrfs", "check", "--readonly", mode, "--", image).CombinedOutput()
-		if err == nil && complaint.Match(out) {
-			err = errors.New("it complains")
-		}
-		if err != nil {
-			return "", fmt.Errorf("btrfs check %s: %w\n%s", mode, err, out)
-		}
-		report += string(out)
-	}
-	return report, nil
-}
-
-// btrfs check reports some faults and still exits 0.
-var complaint = regexp.MustCompile(`(?im)^(error|warning)`)
 
 // Size is a number of bytes that prints in binary units.
 type Size int64

@@ -86,9 +86,10 @@ func (v *Volume) Apply(op Op) (Result, error) {
 		return Result{}, syscall.EINVAL
 	}
 	c := &change{op: op, time: time.Now()}
+	_, removing := op.(Remove)
 	for {
 		e, err := v.apply(c, v.root.Change)
-		if evict, unfinished := c.op.(Evict); err != nil && unfinished && c.op != op {
+		if evict, evicting := c.op.(Evict); err != nil && removing && evicting {
 			return Result{Orphan: evict.Ino}, nil // the name is gone, so the Remove has succeeded
 		}
 		if err != nil {

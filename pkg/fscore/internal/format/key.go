@@ -68,7 +68,6 @@ const (
 	TypeDevItem         ItemType = 216
 	TypeChunk           ItemType = 228
 	TypeBalance         ItemType = 248
-	TypeDevStats        ItemType = 249
 	TypeDevReplace      ItemType = 250
 	TypeUUID            ItemType = 251
 	TypeReceivedUUID    ItemType = 252

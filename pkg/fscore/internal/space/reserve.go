@@ -107,14 +107,14 @@ func (a *Allocator) Reserve(n Amount, purpose Purpose) error {
 		}
 	}
 	need := a.floor(purpose).Metadata
-	// The few blocks that a deletion takes come back with its commit; the floor above has room for them.
+	var earlier uint64
+	// The few blocks that a deletion takes come back with its commit, and its floor has room for them.
 	if purpose != Deleting {
 		need += n.Metadata
-	}
-	// Until the commit before has given back what it replaced, the floor may be spoken for.
-	var earlier uint64
-	if a.unpinned < a.generation && purpose != Deleting {
-		earlier = a.worstCommit()
+		// Until the commit before has given back what it replaced, the floor may be spoken for.
+		if a.unpinned < a.generation {
+			earlier = a.worstCommit()
+		}
 	}
 	if c := &a.metadata; !a.ensure(c, need+earlier) {
 		if c.available+c.pinned >= need {

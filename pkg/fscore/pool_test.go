@@ -4,6 +4,7 @@ import (
 	"errors"
 	"slices"
 	"strings"
+	"sync/atomic"
 	"syscall"
 	"testing"
 
@@ -230,5 +231,28 @@ func TestClosedPoolRefusesChanges(t *testing.T) {
 	must(t, errors.Join(p.Pool.Close(), p.Pool.Close()))
 	if _, err := v.Apply(fscore.Create{Dir: root, Name: "lost", Mode: regular}); err == nil {
 		t.Error("a closed pool accepts a change")
+	}
+}
+
+func TestOpenAndFirstWriteReadFewBlocks(t *testing.T) {
+	t.Parallel()
+	p, v := newVolume(t, smallNodes())
+	rng := pooltest.Rand(t)
+	pooltest.AddLeaves(t, v, rng, "leaves", 1000)
+	scattered(t, v, rng, "extents", 20000)
+	must(t, p.Close())
+	var reads atomic.Int64
+	defer p.Faults.Intercept(faultdev.Read, func(faultdev.Call) error {
+		reads.Add(1)
+		return nil
+	})()
+	p.Reopen()
+	v = p.Volume("v")
+	usageOf(t, v)
+	pooltest.CreateFile(t, v, root, "new", stamp(1, block))
+	must(t, v.Sync())
+	// The subvolume's tree has over a thousand blocks, and the extent tree hundreds.
+	if blocks := p.Space().MetadataUsed / 4096; reads.Load() > 100 || blocks < 1500 {
+		t.Errorf("%d reads, in a pool of %d tree blocks", reads.Load(), blocks)
 	}
 }
